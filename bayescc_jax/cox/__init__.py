@@ -1,0 +1,1 @@
+"""Risk sets and the Cox partial likelihood."""

@@ -1,0 +1,1 @@
+"""Mode finding, warm-up, and running chains over cores and devices."""

@@ -1,0 +1,1 @@
+"""Markov kernels in the form of blackjax. They know nothing of Cox models."""

@@ -1,0 +1,1 @@
+"""What a fit gives: summaries, predictions, checks, plots and storage."""
