@@ -1,0 +1,75 @@
+"""Finding a column by its name, and naming rows in messages."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayescc_jax.errors import DataError
+
+# The reader names a file's index after what it counts, so that a message points into the file.
+LINE = "line"
+SHEET_ROW = "sheet row"
+
+
+def find_column(table: pd.DataFrame, name: str) -> str:
+    """The header that `name` means: itself, or the one that differs only in case, spaces or underscores.
+
+    Raises:
+        DataError: If no header matches, or several do.
+
+    Examples:
+        >>> find_column(pd.DataFrame({"Follow up": [1.0]}), "follow_up")
+        'Follow up'
+    """
+    if name in table.columns:
+        return name
+    headers = [str(header) for header in table.columns]
+    matches = [header for header in headers if _fold(header) == _fold(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise DataError(f"{name!r} could mean any of the columns {quote(matches)}. Spell it exactly.")
+    folded = {_fold(header): header for header in headers}
+    near = difflib.get_close_matches(_fold(name), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    raise DataError(f"The data have no column {name!r}.{hint} The columns are {quote(headers, most=20)}.")
+
+
+def describe_rows(rows: pd.DataFrame | pd.Series | pd.Index, mask: ArrayLike) -> str:
+    """The first rows where `mask` holds, by index label, or by line where the table came from a text file.
+
+    Examples:
+        >>> describe_rows(pd.RangeIndex(10), np.arange(10) > 4)
+        'rows 5, 6, 7 and 2 more'
+    """
+    index = rows if isinstance(rows, pd.Index) else rows.index
+    positions = np.flatnonzero(np.asarray(mask))
+    noun = index.name if index.name in (LINE, SHEET_ROW) else "row"
+    if len(positions) == 0:
+        return f"no {noun}s"
+    plural = "s" if len(positions) > 1 else ""
+    where = "" if index.is_unique else " (by position, counting from 0)"
+    first = index[positions[:3]].tolist() if index.is_unique else positions[:3].tolist()
+    return f"{noun}{plural} {_join([str(label) for label in first], len(positions))}{where}"
+
+
+def quote(values: Iterable[object], most: int = 3) -> str:
+    """The first few values for a message, each quoted and cut to a readable length."""
+    values = list(values)
+    texts = [str(value) for value in values[:most]]
+    return _join([repr(text if len(text) <= 40 else text[:37] + "...") for text in texts], len(values))
+
+
+def _join(shown: list[str], total: int) -> str:
+    if total > len(shown):
+        shown = [*shown, f"{total - len(shown):,} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
