@@ -67,7 +67,7 @@ def simulate_cohort(
         if not 0 < value < np.inf:
             raise DataError(f"{name} must be a positive number, not {value!r}.")
 
-    rng = np.random.default_rng([_COHORT_STREAM, seed])
+    rng = _generator(seed, _COHORT_STREAM)
     age, diet, residual = rng.standard_normal((3, size))
     covariates = {
         "biomarker": 0.3 * age + 0.5 * diet + np.sqrt(1 - 0.3**2 - 0.5**2) * residual,
@@ -148,7 +148,7 @@ def sample_case_cohort(
             "Give a fraction above 0 and at most 1, or a size that the cohort can supply."
         )
 
-    rng = np.random.default_rng([_CASE_COHORT_STREAM, seed])
+    rng = _generator(seed, _CASE_COHORT_STREAM)
     subcohort = np.zeros(len(cohort), bool)
     for rows, mean, fixed in zip(groups.values(), expected, _apportion(expected), strict=True):
         taken = rng.binomial(len(rows), mean / len(rows)) if bernoulli else fixed
@@ -198,7 +198,7 @@ def sample_nested_case_control(
     exits = _times(cohort, time)
     entries = np.full(len(cohort), -np.inf) if entry is None else _times(cohort, entry)
 
-    rng = np.random.default_rng([_NESTED_STREAM, seed])
+    rng = _generator(seed, _NESTED_STREAM)
     sampled = case.copy()
     for rows in _groups(cohort, match).values():
         start, stop = entries[rows], exits[rows]
@@ -206,6 +206,10 @@ def sample_nested_case_control(
             eligible = rows[(start < exits[row]) & (exits[row] <= stop) & (rows != row)]
             sampled[rng.choice(eligible, min(controls, len(eligible)), replace=False)] = True
     return _blank(cohort, expensive, sampled).assign(sampled=sampled.astype(int))
+
+
+def _generator(seed: int, stream: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream,)))
 
 
 def _require_count(name: str, value: int) -> None:
