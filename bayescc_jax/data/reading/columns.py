@@ -1,12 +1,146 @@
 """One column -> numbers, dates or a factor."""
 
+import warnings
+from collections import Counter
+
+import numpy as np
 import pandas as pd
+from pandas.api import types
+
+from bayescc_jax.data.reading.cells import MISSING, as_number, is_missing
+from bayescc_jax.data.reading.dates import read_dates, warn_of_placeholder_dates
+from bayescc_jax.data.reading.labels import apply_labels
+from bayescc_jax.data.reading.numbers import FEW_CODES, read_numbers, warn_of_missing_codes
+from bayescc_jax.data.reading.source import source_of
+from bayescc_jax.data.reading.text import TextColumn
+from bayescc_jax.errors import DataError, DataWarning
+
+_TRUTH = {"false": 0.0, "true": 1.0, "f": 0.0, "t": 1.0, "0": 0.0, "1": 1.0}
 
 
-def clean_column(series: pd.Series) -> pd.Series:
-    """A column as float64 (booleans, true/false and yes/no as 0/1), datetime64 or a Categorical."""
-    if pd.api.types.is_numeric_dtype(series):
-        return series.astype("float64")
-    if pd.api.types.is_datetime64_any_dtype(series):
+def clean_column(series: pd.Series, *, factor: bool = False) -> pd.Series:
+    """A column of `as_table` as float64, datetime64 or a Categorical, with the same index and name.
+
+    Booleans and true/false are 0/1, durations are days, and times with a zone are UTC. A Categorical keeps
+    its order and loses its unused levels; other levels are sorted. Infinite values are left in.
+
+    Args:
+        series: The column.
+        factor: Whether the caller wants levels, as for `C(x)` or `strata(x)`. Whole numbers may then stand
+            among words, and value labels always name the levels. A column of plain numbers stays numeric.
+
+    Raises:
+        DataError: If numbers or dates are ambiguous, or mixed with other text.
+
+    Examples:
+        >>> clean_column(pd.Series([" 1,5", "NA", "12"], name="crp")).tolist()
+        [1.5, nan, 12.0]
+    """
+    source = source_of(series)
+    if series.name in source.labels:
+        return apply_labels(series, source.labels[series.name], factor=factor)
+    cleaned = _convert(series, source.decimal_comma, factor)
+    if cleaned.dtype.kind == "f":
+        warn_of_missing_codes(cleaned)
+    elif cleaned.dtype.kind == "M":
+        warn_of_placeholder_dates(cleaned)
+    return cleaned
+
+
+def _convert(series: pd.Series, decimal_comma: bool, factor: bool) -> pd.Series:
+    dtype = series.dtype
+    if dtype == np.float64:
         return series
-    return series.astype("category").cat.remove_unused_categories()
+    if isinstance(dtype, pd.ArrowDtype):
+        plain = series.array.__arrow_array__().to_pandas(date_as_object=False)
+        return _convert(plain.set_axis(series.index).rename(series.name), decimal_comma, factor)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _declared_factor(series)
+    if isinstance(dtype, pd.PeriodDtype):
+        return series.dt.to_timestamp()
+    if dtype.kind == "c":
+        raise DataError(f"{series.name!r} holds complex numbers. Pass their real part.")
+    if dtype.kind == "M":
+        return series if series.dt.tz is None else series.dt.tz_convert(None)
+    held = types.infer_dtype(series) if dtype == np.object_ else None
+    if dtype.kind == "m" or held == "timedelta":
+        return pd.to_timedelta(series) / pd.Timedelta(days=1)
+    if dtype.kind in "biuf" or held in ("floating", "boolean"):
+        values = series.to_numpy(dtype="float64", na_value=np.nan)
+        return pd.Series(values, index=series.index, name=series.name)
+    return _read_text(TextColumn.from_series(series), decimal_comma, factor)
+
+
+def _read_text(column: TextColumn, decimal_comma: bool, factor: bool) -> pd.Series:
+    present = column.without([is_missing(cell) for cell in column.cells])
+    words = [cell.lower() for cell in present.cells]
+    # A lone F is more likely a sex, and a lone T a genotype.
+    if set(words) <= _TRUTH.keys() and set(words) not in ({"f"}, {"t"}):
+        return present.expand(np.array([_TRUTH[word] for word in words], dtype=float))
+    if set(words) <= {"no", "yes"} or set(words) == {"n", "y"}:
+        # Each answer has one meaning in any case, and its first spelling names the level.
+        spelling = dict(zip(reversed(words), reversed(present.cells), strict=True))
+        return _factor(present, [spelling[word] for word in words], [spelling[w] for w in sorted(spelling)])
+    if (dates := read_dates(present)) is not None:
+        return dates
+    if (numbers := read_numbers(present, decimal_comma=decimal_comma, factor=factor)) is not None:
+        return numbers
+    levels = column.without([cell in MISSING for cell in column.cells])
+    _warn_if_na_is_a_code(column, levels.cells)
+    _warn_of_doubtful_levels(levels)
+    return _factor(levels, levels.cells, sorted(levels.cells))
+
+
+def _declared_factor(series: pd.Series) -> pd.Series:
+    """A Categorical is taken at its word, unless it is plainly a measurement that was read as text."""
+    series = series.cat.remove_unused_categories()
+    if types.infer_dtype(series.cat.categories) not in ("string", "mixed", "mixed-integer"):
+        return series
+    column = TextColumn.from_series(series)
+    column = column.without([not cell for cell in column.cells])
+    values = np.array([as_number(cell.replace(",", ".")) for cell in column.cells])
+    numbers = values[np.isfinite(values)]
+    are_identifiers = len(numbers) == len(values) and (numbers == np.round(numbers)).all()
+    if len(numbers) > 2 * FEW_CODES and not are_identifiers:
+        return _read_text(column, decimal_comma=False, factor=True)
+    _warn_of_doubtful_levels(column)
+    return _factor(column, column.cells, column.cells)
+
+
+def _factor(column: TextColumn, level_of_cell: list[str], levels: list[str]) -> pd.Series:
+    positions = {level: position for position, level in enumerate(levels)}
+    codes = np.array([*(positions[level] for level in level_of_cell), -1])[column.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, levels), index=column.index, name=column.name)
+
+
+def _warn_if_na_is_a_code(column: TextColumn, levels: list[str]) -> None:
+    """Beside EU and AS, NA may be North America; beside the genotypes AA and AG it is just missing."""
+    are_codes = all(len(level) == 2 and level.isalpha() and level.isupper() for level in levels)
+    if "NA" in column.cells and are_codes and len(set("".join(levels)) - set("ACGT")) > 1:
+        where = column.locate(np.array([cell == "NA" for cell in column.cells]))
+        _warn(f"{column.name!r} has {where}, which is read as missing. If it is a level, rename it.")
+
+
+def _warn_of_doubtful_levels(column: TextColumn) -> None:
+    like_missing = np.array([is_missing(cell) for cell in column.cells], dtype=bool)
+    if like_missing.any():
+        _warn(
+            f"{column.name!r} has {column.locate(like_missing)}, which is read as a level. If it means "
+            "missing, leave those cells empty."
+        )
+    folded = [cell.casefold() for cell in column.cells]
+    spellings = Counter(folded)
+    if len(spellings) == len(folded):
+        return
+    # Point to the rarer spellings, which are the likely slips.
+    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(folded))
+    usual = {folded[position]: column.cells[position] for position in np.argsort(counts, kind="stable")}
+    rare = np.array([cell != usual[cell.casefold()] for cell in column.cells])
+    _warn(
+        f"{column.name!r} has levels that differ only in case: {column.locate(rare)}, beside "
+        f"{usual[folded[rare.argmax()]]!r}. They are kept apart; if they are one level, spell it one way."
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)

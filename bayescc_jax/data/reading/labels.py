@@ -1,12 +1,84 @@
-"""Value labels."""
+"""Value labels: when the codes are numbers, when they are levels, and when they are missing."""
 
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
 import pandas as pd
+
+from bayescc_jax.data.reading.cells import as_number, tidy
+from bayescc_jax.data.reading.names import describe_rows, quote
+from bayescc_jax.data.reading.numbers import MISSING_CODES, warn_of_missing_codes
+from bayescc_jax.data.reading.source import source_of
+from bayescc_jax.errors import DataWarning
+
+_ABSENT = re.compile(r"missing( data| values?)?|not (measured|assayed|sampled|recorded|available)|n/?a")
+# These are also used as levels in their own right, so they count as missing only under a code such as -9.
+_UNANSWERED = re.compile(r"unknown|not known|refus(ed|al)|(don.?t|do not) know|no answer|not (asked|stated)")
 
 
 def numeric_codes(table: pd.DataFrame, name: str) -> pd.Series | None:
-    """The float64 codes behind a column with value labels (Stata, SPSS), or None if it has none.
+    """The float64 codes behind a column with value labels, or None if it has none.
 
-    `clean_column` turns a fully labelled column into a factor. An event, and a comparison with a number
-    such as `status == 2`, need these codes instead.
+    `clean_column` turns a fully labelled column into a factor. A comparison with a number, such as
+    `status == 2`, needs these codes instead.
+
+    Examples:
+        >>> numeric_codes(pd.DataFrame({"status": [1, 2]}), "status") is None
+        True
     """
-    return table[name].astype("float64") if name in table.attrs.get("value_labels", {}) else None
+    labels = source_of(table).labels.get(name)
+    return None if labels is None else _without_missing(table[name].astype("float64"), labels)
+
+
+def apply_labels(series: pd.Series, labels: Mapping[float, str], *, factor: bool) -> pd.Series:
+    """A factor in code order if every code has a label; else, and for 0/1 unless `factor`, the numbers."""
+    numbers = _without_missing(series.astype("float64"), labels)
+    warn_of_missing_codes(numbers)
+    codes = np.unique(numbers.dropna()).tolist()
+    names = {code: tidy(labels[code]) for code in codes if tidy(labels.get(code, ""))}
+    if all(as_number(name) == code for code, name in names.items()):
+        return numbers
+    if not factor and set(codes) <= {0, 1}:
+        return numbers
+    if len(names) < len(codes) and not factor:
+        if len(names) > max(2, len(codes) / 2):
+            unlabelled = numbers.notna() & ~numbers.isin(list(names))
+            warnings.warn(
+                f"{series.name!r} has codes with no label in {describe_rows(series, unlabelled)}, so it is "
+                "read as a number. If it is a set of categories, label them all or wrap it in C().",
+                DataWarning,
+                stacklevel=2,
+            )
+        return numbers
+    levels = [names.get(code, f"{code:.15g}") for code in codes]
+    repeats = Counter(levels)
+    levels = [
+        level if repeats[level] == 1 else f"{level} ({code:.15g})"
+        for code, level in zip(codes, levels, strict=True)
+    ]
+    positions = np.where(numbers.isna(), -1, np.searchsorted(codes, numbers))
+    return pd.Series(pd.Categorical.from_codes(positions, levels), index=series.index, name=series.name)
+
+
+def _without_missing(numbers: pd.Series, labels: Mapping[float, str]) -> pd.Series:
+    """Blank the codes that the file labels as missing without declaring them so."""
+    absent = [code for code, label in labels.items() if _means_missing(code, tidy(label).lower())]
+    gaps = numbers.isin(absent)
+    if gaps.any():
+        found = quote(f"{code:g} = {labels[code]}" for code in numbers[gaps].unique())
+        warnings.warn(
+            f"{numbers.name!r} has {found} in {describe_rows(numbers, gaps)}, which is read as missing. "
+            "To keep it as a value, change its label.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return numbers.mask(gaps)
+
+
+def _means_missing(code: float, label: str) -> bool:
+    if _ABSENT.fullmatch(label):
+        return code not in (0, 1)  # The two values of an indicator of being measured.
+    return code in MISSING_CODES and _UNANSWERED.fullmatch(label) is not None

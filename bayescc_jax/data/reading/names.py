@@ -3,6 +3,7 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayescc_jax.errors import DataError
 # The reader names a file's index after what it counts, so that a message points into the file.
 LINE = "line"
 SHEET_ROW = "sheet row"
+OBSERVATION = "observation"
 
 
 def find_column(table: pd.DataFrame, name: str) -> str:
@@ -37,7 +39,19 @@ def find_column(table: pd.DataFrame, name: str) -> str:
     folded = {_fold(header): header for header in headers}
     near = difflib.get_close_matches(_fold(name), folded, n=1)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    raise DataError(f"The data have no column {name!r}.{hint} The columns are {quote(headers, most=20)}.")
+    # A wrong guess at the encoding, the header row or the sheet shows up here first.
+    notes = "" if near else "".join(f" {note}" for note in table.attrs.get("notes", ()))
+    raise DataError(f"The data have no column {name!r}.{hint} The columns are {quote(headers, 20)}.{notes}")
+
+
+def check_headers(headers: Iterable[str]) -> None:
+    """Refuse a table in which two columns have the same name."""
+    repeated = [header for header, count in Counter(headers).items() if count > 1]
+    if repeated:
+        raise DataError(
+            f"There are duplicate headers: more than one column is named {quote(repeated)}. "
+            "Give each column its own name."
+        )
 
 
 def describe_rows(rows: pd.DataFrame | pd.Series | pd.Index, mask: ArrayLike) -> str:
@@ -49,7 +63,7 @@ def describe_rows(rows: pd.DataFrame | pd.Series | pd.Index, mask: ArrayLike) ->
     """
     index = rows if isinstance(rows, pd.Index) else rows.index
     positions = np.flatnonzero(np.asarray(mask))
-    noun = index.name if index.name in (LINE, SHEET_ROW) else "row"
+    noun = index.name if index.name in (LINE, SHEET_ROW, OBSERVATION) else "row"
     if len(positions) == 0:
         return f"no {noun}s"
     plural = "s" if len(positions) > 1 else ""
@@ -72,4 +86,4 @@ def _join(shown: list[str], total: int) -> str:
 
 
 def _fold(name: str) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
+    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
