@@ -1,0 +1,245 @@
+"""Weighted Cox estimators and their kin, from a formula and a table."""
+
+import textwrap
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from statistics import NormalDist
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayescc_jax.data.study import Study, prepare
+from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
+from bayescc_jax.weighted.methods import Method, estimate, find_method
+
+CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class WeightedFit:
+    """The result of `weighted_cox`. Printing it shows the design as it was understood.
+
+    Attributes:
+        formula: As given.
+        method: The estimator's name.
+        ties: The rule for ties that was applied.
+        coef: The log hazard ratios, by term.
+        covariance: Their covariance under the sampling design.
+        problem: Why the estimate cannot be trusted; None if it converged.
+        design: The cohort and the sample, in words.
+        notes: How the data were used, and any doubts about them.
+    """
+
+    formula: str
+    method: str
+    ties: str
+    coef: pd.Series
+    covariance: pd.DataFrame
+    problem: str | None
+    design: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def converged(self) -> bool:
+        """Whether a finite maximum was found."""
+        return self.problem is None
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """By term: `coef`, `se`, the Wald interval `lower` to `upper`, these as hazard ratios, and `p`."""
+        from scipy.special import ndtr
+
+        if not 0 < level < 1:
+            raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        coef, se = self.coef.to_numpy(), np.sqrt(np.diag(self.covariance))
+        reach = NormalDist().inv_cdf((1 + level) / 2) * se
+        columns = {"coef": coef, "se": se, "lower": coef - reach, "upper": coef + reach}
+        with np.errstate(over="ignore"):
+            columns |= {
+                "hr": np.exp(coef),
+                "hr_lower": np.exp(coef - reach),
+                "hr_upper": np.exp(coef + reach),
+            }
+        return pd.DataFrame(columns | {"p": 2 * ndtr(-np.abs(coef) / se)}, index=self.coef.index)
+
+    def __repr__(self) -> str:
+        heading = f"Cox regression: {find_method(self.method).title}, with {self.ties.title()}'s ties"
+        table = self.summary().drop(columns=["lower", "upper"]).rename_axis(index=None)
+        remarks = [f"NOT CONVERGED. {self.problem}", *self.notes] if self.problem else self.notes
+        paragraphs = (
+            "\n".join([heading, self.formula, *self.design]),
+            table.to_string(float_format="{:.4g}".format, formatters={"p": "{:.2g}".format}),
+            "\n".join(textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks),
+        )
+        return "\n\n".join(filter(None, paragraphs))
+
+
+def weighted_cox(
+    formula: str,
+    data: Any,
+    subcohort: str | None = "subcohort",
+    method: str = "prentice",
+    cohort_size: CohortSize = None,
+    *,
+    ties: str = "efron",
+    auxiliary: str | Sequence[str] = (),
+    sampling_strata: str | Sequence[str] = (),
+    controls: int | None = None,
+) -> WeightedFit:
+    """Fit a Cox model to a case-cohort or nested case-control sample by a classical method.
+
+    Args:
+        formula: As for `fit`, such as `"Surv(entry, time, event) ~ crp + age + strata(centre)"`.
+        data: The whole cohort with unmeasured values missing, or all its cases and the subcohort.
+        subcohort: The 0/1 column that marks the subcohort. The last three methods need none.
+        method: "prentice", "self-prentice", "barlow", "kalbfleisch-lawless", "lin-ying", "chen-lo",
+            "borgan-i", "borgan-ii", "calibrated", "nested-case-control", "npmle" or "full-cohort".
+            The last four need a row for every member of the cohort.
+        cohort_size: The whole cohort's size, if the table holds only the sample. With sampling strata,
+            a mapping from each stratum to its size; the keys are tuples if there are several columns.
+        ties: "efron" or "breslow".
+        auxiliary: Columns that predict the expensive ones, for "calibrated" and "npmle".
+        sampling_strata: Columns within whose levels the subcohort was drawn, or controls were matched.
+        controls: Controls per case in a nested case-control sample. By default it is estimated.
+
+    Raises:
+        DataError: If the data do not fit the formula or the method.
+
+    Examples:
+        >>> import bayescc_jax as bcc
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(), "biomarker", size=400)
+        >>> fit = bcc.weighted_cox("Surv(time, event) ~ biomarker + age", study, method="lin-ying")
+        >>> fit.converged, list(fit.summary().index)
+        (True, ['biomarker', 'age'])
+    """
+    chosen = find_method(method)
+    strata = _names(sampling_strata)
+    study = prepare(
+        formula,
+        data,
+        auxiliary=_names(auxiliary),
+        subcohort=subcohort if chosen.needs_subcohort else None,
+        sampling_strata=strata,
+        whole_cohort=False,
+    )
+    if not chosen.needs_subcohort and chosen.name != "nested-case-control" and subcohort in study.table:
+        # These methods ignore the subcohort, but it can show that the table is only a sample.
+        study = replace(study, subcohort=study.table[subcohort].isin([1, True]).to_numpy(bool))
+    fit, doubts = _fit(study, chosen, cohort_size, ties, strata, controls)
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    if fit.problem:
+        warnings.warn(fit.problem, ConvergenceWarning, stacklevel=2)
+    return replace(fit, notes=(*study.warnings, *fit.notes, *study.notes))
+
+
+def weighted_from_study(study: Study, method: str = "prentice", *, ties: str = "efron") -> WeightedFit:
+    """The estimate for a whole cohort that is already prepared. It raises `DataError`, and never warns."""
+    return _fit(study, find_method(method), None, ties, (), None)[0]
+
+
+def _fit(
+    study: Study,
+    method: Method,
+    cohort_size: CohortSize,
+    ties: str,
+    strata: Sequence[str],
+    controls: int | None,
+) -> tuple[WeightedFit, tuple[str, ...]]:
+    levels = _levels(study, strata)
+    sizes = _sizes(cohort_size, levels)
+    result = estimate(
+        study.cohort,
+        study.subcohort,
+        method.name,
+        sizes,
+        ties=ties,
+        sampling_stratum=study.sampling_stratum,
+        labels=list(map(str, levels)) or None,
+        controls=controls,
+    )
+    notes = result.doubts + result.notes
+    if study.auxiliary and method.name not in ("calibrated", "npmle"):
+        notes += ("This method does not use the auxiliaries; 'calibrated' does.",)
+    terms = pd.Index(study.cohort.terms, name="term")
+    fit = WeightedFit(
+        formula=study.formula,
+        method=method.name,
+        ties=result.ties,
+        coef=pd.Series(result.coef, terms, name="coef"),
+        covariance=pd.DataFrame(result.covariance, terms, terms),
+        problem=result.problem,
+        design=_describe(study, method, sizes, strata),
+        notes=notes,
+    )
+    return fit, result.doubts
+
+
+def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else () if names is None else tuple(names)
+
+
+def _levels(study: Study, strata: Sequence[str]) -> list[Any]:
+    """Each sampling stratum as the user would write it, in the order of its code."""
+    if study.sampling_stratum is None or not strata:
+        return []
+    first = study.table[list(strata)].iloc[np.unique(study.sampling_stratum, return_index=True)[1]]
+    return [level if len(strata) > 1 else level[0] for level in first.itertuples(index=False, name=None)]
+
+
+def _sizes(cohort_size: CohortSize, levels: list[Any]) -> list[float] | None:
+    if cohort_size is None:
+        return None
+    if isinstance(cohort_size, Mapping | pd.Series):
+        if not levels:
+            raise DataError(
+                "cohort_size is given by stratum, so name the strata's column in sampling_strata=."
+            )
+        given = dict(cohort_size.items())
+        unmatched = [level for level in levels if level not in given]
+        unmatched += [level for level, size in given.items() if level not in levels and size != 0]
+        if unmatched:
+            raise DataError(
+                f"cohort_size and the table disagree about the sampling strata {unmatched[:5]}. "
+                f"Give one size for each of {levels[:10]}."
+            )
+        sizes = [given[level] for level in levels]
+    elif len(levels) > 1:
+        raise DataError(f"cohort_size must map each sampling stratum to its size: {levels[:10]}.")
+    else:
+        sizes = [cohort_size]
+    if not all(isinstance(size, Real) for size in sizes):
+        raise DataError(f"cohort_size must be a number of people, not {cohort_size!r}.")
+    return [float(size) for size in sizes]
+
+
+def _describe(
+    study: Study, method: Method, sizes: list[float] | None, strata: Sequence[str]
+) -> tuple[str, ...]:
+    cohort = study.cohort
+    rows, measured = len(cohort.time), ~np.isnan(cohort.design).any(axis=1)
+    size = rows if sizes is None else round(sum(sizes))
+    facts = [f"{size:,} members" + (f" ({rows:,} in the table)" if size > rows else "")]
+    facts.append(f"{cohort.event.sum():,} cases")
+    if cohort.entry is not None:
+        facts.append("late entry")
+    if cohort.stratum.any():
+        facts.append(f"{cohort.stratum.max() + 1:,} baseline hazards")
+    lines = [f"Cohort     {', '.join(facts)}"]
+
+    groups = 1 if study.sampling_stratum is None else study.sampling_stratum.max() + 1
+    within = f"within {groups:,} strata" + (f" of {', '.join(strata)}" if strata else "")
+    if method.needs_subcohort and study.subcohort is not None:
+        members, among = study.subcohort.sum(), (study.subcohort & cohort.event).sum()
+        lines.append(
+            f"Subcohort  {members:,} members ({members / size:.1%}), {among:,} "
+            f"of them cases, drawn at random {within if groups > 1 else 'from the whole cohort'}"
+        )
+    elif method.name == "nested-case-control":
+        lines.append(
+            f"Controls   drawn from the risk sets, {f'matched {within}' if groups > 1 else 'unmatched'}"
+        )
+    cases = (measured & cohort.event).sum()
+    return (*lines, f"Measured   {cases:,} cases and {measured.sum() - cases:,} non-cases")
