@@ -1,33 +1,66 @@
 """From a formula and a table to a checked cohort."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
+from bayescc_jax.data import checks, measurements
+from bayescc_jax.data.arguments import dotted_headers, read_subcohort
+from bayescc_jax.data.columns import Columns, Report
+from bayescc_jax.data.compiler import Compiler
+from bayescc_jax.data.compositions import Composition, fit_composition, options_of
+from bayescc_jax.data.encoding import Encoding
+from bayescc_jax.data.factors import code_strata
+from bayescc_jax.data.formula import EXAMPLE, parse_formula
+from bayescc_jax.data.gaps import settle_gaps
+from bayescc_jax.data.limits import MAX_ROWS, check_limit
+from bayescc_jax.data.outcome import read_outcome
+from bayescc_jax.data.reading import as_table
+from bayescc_jax.data.roles import Roles, assign_roles
+from bayescc_jax.data.terms import code_terms, matrix_of, split_terms
+from bayescc_jax.data.trees import product
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.cohort import Cohort
-from bayescc_jax.estimators.expression import Apply, Expensive, Expression
-from bayescc_jax.imputation.base import Column, Measurements
 
 
 @dataclass(frozen=True)
 class Study:
-    """A cohort, and how it was read from the user's table."""
+    """A cohort, and how it was read from the user's table.
+
+    Attributes:
+        formula: As the user wrote it.
+        cohort: The arrays, in the order of `table`.
+        encoding: How to turn new rows into terms.
+        table: The rows used, with all of the user's columns and index, and any derived columns.
+        expensive: The columns to impute, in the order of `cohort.measurements`.
+        auxiliary: The auxiliaries, as columns or expressions.
+        auxiliary_design: Their coded values.
+        auxiliary_terms: The names of its columns.
+        subcohort: Whether each row is in it; None if none was named.
+        sampling_stratum: Codes 0, 1, ... of the sampling strata; None if none were named.
+        sampling_labels: One for each sampling stratum.
+        stratum_labels: One for each stratum of the baseline hazard.
+        notes: Every reading or default that was chosen.
+        warnings: Doubts, each of which was also issued as a `DataWarning`.
+        counts: Of rows, cases, measured, partly_measured, unmeasured, unmeasured_cases, subcohort (if
+            named), strata, never_at_risk and dropped. A row is measured if it is so in full.
+    """
 
     formula: str
     cohort: Cohort
-    encoding: Any
+    encoding: Encoding
     table: pd.DataFrame
     expensive: tuple[str, ...]
     auxiliary: tuple[str, ...]
-    auxiliary_design: np.ndarray
+    auxiliary_design: Float[np.ndarray, "rows auxiliaries"]
     auxiliary_terms: tuple[str, ...]
-    subcohort: np.ndarray | None
-    sampling_stratum: np.ndarray | None
+    subcohort: Bool[np.ndarray, " rows"] | None
+    sampling_stratum: Int[np.ndarray, " rows"] | None
+    sampling_labels: tuple[str, ...]
     stratum_labels: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -45,63 +78,141 @@ def prepare(
     drop_incomplete: bool = False,
     whole_cohort: bool = True,
 ) -> Study:
-    """Read numeric columns, their interactions and strata."""
-    table = pd.DataFrame(data)
-    left, right = formula.replace(" ", "").split("~")
-    *entry, time, event = left[5:-1].split(",")
-    strata = [name for found in re.findall(r"strata\((.*?)\)", right) for name in found.split(",")]
-    terms = [term for term in right.split("+") if not term.startswith("strata(")]
-    names = list(dict.fromkeys(name for term in terms for name in term.split(":")))
-    if unknown := set(names) - set(table):
-        raise DataError(f"No such columns: {unknown}.")
-    costly = [name for name in names if table[name].isna().any()] if expensive is None else list(expensive)
+    """Read, check and encode a study.
 
-    def matrix(columns: Sequence[str]) -> np.ndarray:
-        return table[list(columns)].to_numpy(float)
+    Args:
+        formula: `Surv([entry,] time, event) ~ terms`.
+        data: A table or a file, with one row for each participant.
+        expensive: The columns to impute. By default, the covariates that have gaps.
+        auxiliary: Columns or transforms that help to impute, and are not in the Cox model.
+        subcohort: The column, or a comparison, that marks the subcohort.
+        sampling_strata: The columns within whose levels rows were sampled for measurement.
+        drop_incomplete: Whether to drop the rows with gaps in columns that are not expensive.
+        whole_cohort: False if the table may hold only the sampled rows, as for a weighted estimator.
 
-    def codes(columns: Sequence[str]) -> np.ndarray:
-        return table.groupby(list(columns)).ngroup().to_numpy() if columns else np.zeros(len(table), int)
+    Raises:
+        DataError: If the formula or the data cannot be fitted.
 
-    def feature(term: str) -> Expression | None:
-        found = tuple(Expensive(costly.index(name)) for name in term.split(":") if name in costly)
-        return None if not found else found[0] if len(found) == 1 else Apply("multiply", found)
+    Examples:
+        >>> from numpy import nan
+        >>> table = {"t": range(1, 11), "d": [1, 0] * 5, "z": [3, 1, 0, 4, nan, 5, 2, nan, 6, 7]}
+        >>> study = prepare("Surv(t, d) ~ np.log1p(z)", table)
+        >>> study.cohort.terms, study.expensive, study.counts["measured"]
+        (('np.log1p(z)',), ('z',), 8)
+    """
+    if not isinstance(formula, str):
+        raise DataError(f"The formula comes first and is text, {EXAMPLE}; got {type(formula).__name__}.")
+    table = as_table(data)
+    if not len(table):
+        raise DataError("The data have no rows.")
+    check_limit(len(table), MAX_ROWS, "rows", "Analyse a part of the cohort.")
+    report = Report(list(table.attrs.get("notes", ())))
+    columns = Columns(table, report)
+    parsed = parse_formula(formula, dotted_headers(columns, formula))
+    roles = assign_roles(parsed, columns, expensive, auxiliary, sampling_strata, drop_incomplete)
+    dropped = settle_gaps(roles.complete, columns, drop_incomplete)
 
-    stratum, values = codes(strata), matrix(costly)
-    cheap = [*(name for name in names if name not in costly), *auxiliary, *entry]
-    levels = [np.unique(column[~np.isnan(column)]) for column in values.T]
-    measurements = Measurements(
-        tuple(
-            Column(n, tuple(v.tolist()) if len(v) == 2 else None) for n, v in zip(costly, levels, strict=True)
-        ),
-        values,
-        np.column_stack([matrix(cheap), np.eye(stratum.max() + 1)[stratum, 1:]]),
-        (*cheap, *(f"stratum[{k + 1}]" for k in range(stratum.max()))),
-        {n: table[n].to_numpy() for n in table if n not in (time, event) and table[n].notna().all()},
-    )
+    outcome = read_outcome(parsed, columns)
+    members = None if subcohort is None else read_subcohort(subcohort, columns)
+    compositions = _derive_log_ratios(roles, columns, members, outcome.event)
+
+    compiler = Compiler(columns, roles.expensive)
+    measurements.check_ever_measured(compiler)
+    strata, stratum = code_strata(parsed.strata, compiler)
+    design = code_terms(parsed.terms, compiler, strata.expressions)
+    multipliers, features, inputs = split_terms(design, compiler)
+    multiplier_values, input_values = matrix_of(multipliers, compiler), matrix_of(inputs, compiler)
+
+    # A compiler of their own keeps what only the imputation model reads out of the stored encoding.
+    helper = Compiler(columns)
+    helpers = {name: product(parts) for name, parts in code_terms(roles.auxiliary, helper).columns.items()}
+    auxiliary_design = matrix_of(helpers, helper)
+    sampling, sampling_stratum = code_strata(roles.sampling_strata, helper)
+
+    predictors = measurements.main_effects(design, compiler)
+    predictors |= zip([*inputs, *helpers], [*input_values.T, *auxiliary_design.T], strict=True)
+    if parsed.entry and outcome.entry is not None:
+        predictors.setdefault(parsed.entry.text, outcome.entry)
+    imputing = whole_cohort and bool(roles.expensive)
+    predictors |= measurements.indicators(stratum, strata.labels, imputing)
+    # Sampling may depend on the outcome, but the imputation model may not.
+    baseline = [f for f in roles.sampling_strata if roles.outcome.isdisjoint(map(columns.header, f.names))]
+    groups, group = code_strata(baseline, helper)
+    predictors |= measurements.indicators(group, groups.labels, imputing)
+
     cohort = Cohort(
-        matrix(entry)[:, 0] if entry else None,
-        table[time].to_numpy(float),
-        table[event].to_numpy(bool),
+        outcome.entry,
+        outcome.time,
+        outcome.event,
         stratum,
-        tuple(terms),
-        np.column_stack([matrix([n for n in t.split(":") if n not in costly]).prod(axis=1) for t in terms]),
-        tuple(map(feature, terms)),
-        matrix([]),
-        measurements,
+        tuple(design.columns),
+        multiplier_values,
+        features,
+        input_values,
+        measurements.gather(design, compiler, predictors, roles.outcome),
     )
+    if whole_cohort:
+        checks.check_whole_cohort(cohort, members, group, report)
+    checks.check_measured(cohort, whole_cohort, report)
+    at_risk = checks.check_at_risk(cohort, columns)
+    checks.check_rank(cohort, at_risk)
+    checks.check_separation(cohort, report)
+
+    encoding = Encoding(
+        cohort.terms,
+        design.groups,
+        tuple(map(product, design.columns.values())),
+        tuple(compiler.variables),
+        tuple(coding.guard for coding in design.codings.values() if coding.guard),
+        strata,
+        compositions,
+        outcome.origin,
+        outcome.unit,
+    )
+    report.raise_warnings()
     return Study(
-        formula,
-        cohort,
-        None,
-        table,
-        tuple(costly),
-        tuple(auxiliary),
-        matrix(auxiliary),
-        tuple(auxiliary),
-        table[subcohort].to_numpy(bool) if subcohort else None,
-        codes(sampling_strata) if sampling_strata else None,
-        tuple(map(str, range(stratum.max() + 1))),
-        (),
-        (),
-        {"rows": len(table), "cases": int(cohort.event.sum()), "measured": int(measurements.complete.sum())},
+        formula=formula,
+        cohort=cohort,
+        encoding=encoding,
+        table=columns.cleaned_table(),
+        expensive=roles.expensive,
+        auxiliary=roles.auxiliary_names,
+        auxiliary_design=auxiliary_design,
+        auxiliary_terms=tuple(helpers),
+        subcohort=members,
+        sampling_stratum=sampling_stratum if roles.sampling_strata else None,
+        sampling_labels=sampling.labels if roles.sampling_strata else (),
+        stratum_labels=strata.labels,
+        notes=tuple(report.notes),
+        warnings=tuple(report.warnings),
+        counts=_count(cohort, members) | {"never_at_risk": int((~at_risk).sum()), "dropped": dropped},
     )
+
+
+def _derive_log_ratios(
+    roles: Roles, columns: Columns, subcohort: np.ndarray | None, event: np.ndarray
+) -> tuple[Composition, ...]:
+    reference = (~event, "measured non-cases") if subcohort is None else (subcohort, "subcohort")
+    compositions = tuple(
+        fit_composition(columns, parts, *reference, **options_of(node, columns))
+        for parts, node in roles.compositions.items()
+    )
+    for composition in compositions:
+        composition.derive(columns)
+    return compositions
+
+
+def _count(cohort: Cohort, subcohort: np.ndarray | None) -> dict[str, int]:
+    complete = cohort.measurements.complete
+    unmeasured = ~complete & np.isnan(cohort.measurements.values).all(axis=1)
+    masks = {
+        "cases": cohort.event,
+        "measured": complete,
+        "partly_measured": ~complete & ~unmeasured,
+        "unmeasured": unmeasured,
+        "unmeasured_cases": unmeasured & cohort.event,
+    }
+    if subcohort is not None:
+        masks["subcohort"] = subcohort
+    counts = {name: int(mask.sum()) for name, mask in masks.items()}
+    return {"rows": len(complete), **counts, "strata": int(cohort.stratum.max()) + 1}

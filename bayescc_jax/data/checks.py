@@ -1,0 +1,152 @@
+"""Checks that a cohort, as it was sampled and measured, can answer its formula."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from bayescc_jax.data.columns import Columns, Report
+from bayescc_jax.data.rank import redundant, scatter
+from bayescc_jax.data.reading.names import quote
+from bayescc_jax.data.separation import Comparisons, separating_terms
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.cohort import Cohort
+from bayescc_jax.estimators.expression import columns_in
+
+Rows = Bool[np.ndarray, " rows"]
+WEIGHTED = "weighted_cox(..., cohort_size=) with the size of the whole cohort"
+
+
+def check_whole_cohort(
+    cohort: Cohort, subcohort: Rows | None, sampling_stratum: Int[np.ndarray, " rows"] | None, report: Report
+) -> None:
+    """Catch a file that holds only the sampled rows, which would be fitted as a cohort rich in cases."""
+    complete = cohort.measurements.complete.all()
+    if subcohort is None or subcohort.all():
+        if complete:
+            report.warn(
+                "No covariate is missing, so this is an ordinary Cox fit of these rows. If they are only the "
+                f"cases and a subcohort, the answer is biased: add the rest of the cohort, or use {WEIGHTED}."
+            )
+        return
+    if cohort.event[~subcohort].all() and not cohort.event.all():
+        raise DataError(
+            f"Every row is a case or in the subcohort, so these {len(subcohort):,} rows are the case-cohort "
+            "sample and not the whole cohort. Fitted as a cohort they give a badly wrong answer. Add the other "
+            f"members, with their expensive columns missing, or use {WEIGHTED}."
+        )
+    if _cases_outside_subcohort(cohort.event, subcohort, sampling_stratum):
+        report.warn(
+            f"Cases are {cohort.event[~subcohort].mean():.0%} of the rows outside the subcohort but "
+            f"{cohort.event[subcohort].mean():.0%} of those in it, which random sampling would not give. If "
+            f"unsampled members are left out, add them or use {WEIGHTED}. If the subcohort was stratified, name "
+            "sampling_strata=."
+        )
+    if complete:
+        report.note("No covariate is missing, so this is an ordinary Cox fit of the whole cohort.")
+
+
+def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
+    """Check that the measured rows can inform both the hazard ratios and the imputation model."""
+    measurements, event = cohort.measurements, cohort.event
+    for column in sorted(frozenset().union(*map(columns_in, cohort.features))):
+        name, measured = measurements.columns[column].name, ~np.isnan(measurements.values[:, column])
+        if not measured[event].any():
+            raise DataError(
+                f"{name!r} is missing for all {event.sum():,} cases, so its effect cannot be estimated. Was "
+                "the wrong column named?"
+            )
+        if whole_cohort and not event.all() and not measured[~event].any():
+            raise DataError(
+                f"{name!r} is measured only in cases, so there is nobody to compare them with and its effect "
+                "cannot be estimated. It must also be measured in a subcohort or in controls."
+            )
+    complete = int(measurements.complete.sum())
+    parameters = 1 + len(measurements.predictor_names) + len(measurements.columns)
+    if whole_cohort and complete < min(3 * parameters, len(event)):
+        report.warn(
+            f"Only {complete:,} rows are measured in full, which is few for an imputation model of "
+            f"{len(measurements.columns)} columns on {len(measurements.predictor_names)} predictors. Use fewer "
+            "auxiliaries, strata or expensive columns."
+        )
+
+
+def check_at_risk(cohort: Cohort, columns: Columns) -> Rows:
+    """Report the rows that are in no risk set, and return the others."""
+    risk = Comparisons.of(cohort)
+    never = risk.last == risk.first
+    if never.any():
+        tell = columns.report.warn if never.mean() > 0.25 else columns.report.note
+        tell(
+            f"{never.sum():,} of {len(never):,} rows are never at risk at an event time in their stratum "
+            f"({columns.rows(never)}), so they add nothing to the partial likelihood."
+        )
+    return ~never
+
+
+def check_rank(cohort: Cohort, at_risk: Rows) -> None:
+    """Refuse a term that is constant within strata, or a combination of other terms."""
+    cheap = [k for k, feature in enumerate(cohort.features) if feature is None]
+    costly = [k for k, feature in enumerate(cohort.features) if feature is not None]
+    if cheap:
+        correlations = scatter(cohort.multipliers, np.flatnonzero(at_risk), cohort.stratum)
+        for term, partners in redundant(correlations[np.ix_(cheap, cheap)]).items():
+            where = "" if at_risk.all() else " among the rows at risk"
+            raise _aliased(cohort, cheap[term], [cheap[k] for k in partners], where)
+    if not costly:
+        return
+
+    def among_measured(terms: list[int]) -> tuple[dict[int, list[int]], int]:
+        gaps = np.any([np.isnan(cohort.design[:, k]) for k in terms if k in costly], axis=0)
+        rows = np.flatnonzero(~gaps)
+        if not len(rows):
+            return {}, 0
+        found = redundant(scatter(cohort.design[np.ix_(rows, terms)], None, cohort.stratum[rows]))
+        return {terms[k]: [terms[j] for j in found[k]] for k in found}, len(rows)
+
+    suspects, rows = among_measured(cheap + costly)
+    for term in costly:
+        if term in suspects or not rows:
+            # Rows that lack some other column may still tell this term from its partners.
+            found, count = among_measured([*suspects.get(term, ()), term])
+            if term in found and 1 < count <= len(found[term]) + 1:
+                raise DataError(
+                    f"{cohort.terms[term]!r} is measured in only {count} rows, too few to tell its effect from "
+                    f"those of {quote(cohort.terms[k] for k in found[term])}. Use fewer terms."
+                )
+            if term in found:
+                raise _aliased(cohort, term, found[term], f" in the {count:,} rows where it is measured")
+
+
+def check_separation(cohort: Cohort, report: Report) -> None:
+    if terms := separating_terms(cohort):
+        report.warn(
+            f"The events are separated by {quote(terms, most=8)}, as by a level with no events. The likelihood "
+            "is monotone there, so only the prior bounds the estimate, and a flat prior is improper. Merge "
+            "levels, remove the term, or use a proper prior."
+        )
+
+
+def _aliased(cohort: Cohort, term: int, partners: Sequence[int], where: str) -> DataError:
+    name, within = cohort.terms[term], " within strata" if cohort.stratum.any() else ""
+    if not partners:
+        return DataError(
+            f"{name!r} is constant{within}{where}, so its effect cannot be estimated. Remove it."
+        )
+    return DataError(
+        f"{name!r} is collinear with {quote((cohort.terms[k] for k in partners), most=8)}{within}{where}, so "
+        "their effects cannot be told apart. Remove one of them."
+    )
+
+
+def _cases_outside_subcohort(event: Rows, subcohort: Rows, stratum: np.ndarray | None) -> bool:
+    """Whether cases are far commoner outside the subcohort, by the Mantel-Haenszel test."""
+    stratum = np.zeros(len(event), int) if stratum is None else stratum
+    size = np.bincount(stratum)
+    cases, inside = np.bincount(stratum, event) / size, np.bincount(stratum, subcohort) / size
+    expected = size @ (cases * inside)
+    variance = size @ (cases * (1 - cases) * inside * (1 - inside))
+    observed = (event & subcohort).sum()
+    # A column that marks only the subcohort's non-cases is a common and harmless habit.
+    harmless = observed == 0 and event[~subcohort].mean() < 0.3
+    return bool(expected - observed > 5 * np.sqrt(variance) and not harmless)

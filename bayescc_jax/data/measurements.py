@@ -1,0 +1,88 @@
+"""What an imputation model may see: the expensive columns and their predictors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bayescc_jax.data.columns import Covariates, label_of
+from bayescc_jax.data.compiler import Compiler
+from bayescc_jax.data.limits import MAX_CELLS, MAX_LEVELS, check_limit
+from bayescc_jax.data.rank import redundant, scatter
+from bayescc_jax.data.terms import Design
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.expression import Cheap
+from bayescc_jax.imputation.base import Column, Measurements
+
+Predictors = dict[str, Float[np.ndarray, " rows"]]
+
+
+def check_ever_measured(compiler: Compiler) -> None:
+    for name, variable, values in zip(compiler.expensive, compiler.variables, compiler.values, strict=False):
+        if np.isnan(values).all():
+            raise DataError(f"The expensive column {name!r} is never measured. Was the wrong column named?")
+        if np.nanmin(values) == np.nanmax(values):
+            raise DataError(
+                f"The expensive column {name!r} is constant in the {np.sum(~np.isnan(values)):,} rows where it "
+                "is measured. If a blank means 'no', write it in; otherwise remove the column."
+            )
+        check_limit(len(variable.labels), MAX_LEVELS, f"levels of {name!r}", "Merge some.")
+
+
+def main_effects(design: Design, compiler: Compiler) -> Predictors:
+    """The columns of each cheap factor, in whichever term it appears."""
+    return {
+        name: compiler.compute(expression)
+        for coding in design.codings.values()
+        for name, expression in coding.columns.items()
+        if not compiler.is_expensive(expression)
+    }
+
+
+def indicators(codes: Int[np.ndarray, " rows"], labels: Sequence[str], required: bool) -> Predictors:
+    """One column for each stratum but the first; none if they are many and nothing needs them."""
+    if not required and (len(labels) > MAX_LEVELS or len(labels) * len(codes) > MAX_CELLS // 100):
+        return {}
+    remedy = "Each is a predictor of the expensive columns. Use coarser strata."
+    check_limit(len(labels), MAX_LEVELS, "strata", remedy)
+    return {label: codes == code for code, label in enumerate(labels) if code}
+
+
+def gather(
+    design: Design, compiler: Compiler, predictors: Predictors, outcome: frozenset[str]
+) -> Measurements:
+    """The measurements, without the predictors that add nothing to those before them."""
+    rows, expensive = len(compiler.columns), len(compiler.expensive)
+    check_limit(
+        rows * len(predictors), MAX_CELLS, "rows times predictors", "Use fewer auxiliaries or strata."
+    )
+    matrix = _stack(list(predictors.values()), rows)
+    names = list(predictors)
+    if names and (dropped := redundant(scatter(matrix))):
+        kept = [k for k in range(len(names)) if k not in dropped]
+        if expensive:
+            listed = ", ".join(names[k] for k in dropped)
+            compiler.columns.report.note(f"Left out of the imputation model as redundant: {listed}.")
+        matrix, names = matrix[:, kept], [names[k] for k in kept]
+    categorical = {coding.categories for coding in design.codings.values()}
+    return Measurements(
+        tuple(_column(slot, compiler, Cheap(slot) in categorical) for slot in range(expensive)),
+        _stack(compiler.values[:expensive], rows),
+        matrix,
+        tuple(names),
+        Covariates(compiler.columns, outcome),
+    )
+
+
+def _column(slot: int, compiler: Compiler, categorical: bool) -> Column:
+    variable, values = compiler.variables[slot], compiler.values[slot]
+    if variable.labels:
+        return Column(variable.name, tuple(map(float, range(len(variable.labels)))), variable.labels)
+    levels = np.unique(values[~np.isnan(values)])
+    if categorical or len(levels) == 2:
+        return Column(variable.name, tuple(levels.tolist()), tuple(map(label_of, levels)))
+    return Column(variable.name)
+
+
+def _stack(columns: Sequence[np.ndarray], rows: int) -> Float[np.ndarray, "rows columns"]:
+    return np.array(columns, float).reshape(len(columns), rows).T

@@ -1,0 +1,132 @@
+"""`Surv(entry, time, event)` -> times with exact ties, and events."""
+
+import ast
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from bayescc_jax.data.arguments import indicator_values
+from bayescc_jax.data.columns import DAY, EPOCH, Columns, is_date
+from bayescc_jax.data.compiler import Compiler
+from bayescc_jax.data.formula import Factor, Formula
+from bayescc_jax.data.reading.names import quote
+from bayescc_jax.data.variables import run_python
+from bayescc_jax.errors import DataError
+
+Times = Float[np.ndarray, " rows"]
+TIE_TOLERANCE = 1.5e-8
+"""Relative, and about the square root of float64's precision, as in R's survival package."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    entry: Times | None
+    time: Times
+    event: Bool[np.ndarray, " rows"]
+    origin: str | None
+    unit: str | None
+
+
+def read_outcome(formula: Formula, columns: Columns) -> Outcome:
+    compiler, report = Compiler(columns), columns.report
+    event = _read_event(formula.event, compiler)
+    factors = [factor for factor in (formula.entry, formula.time) if factor]
+    kinds = [_kind(factor, columns) for factor in factors]
+    times = np.stack([compiler.known(compiler.number(factor.node), factor.text) for factor in factors])
+
+    origin = None
+    if "M" in kinds:
+        if set(kinds) != {"M"}:
+            raise DataError(
+                f"One of {quote(factor.text for factor in factors)} is a date and the other is not. Give two "
+                "dates or two numbers, or subtract, as in Surv(exit - entry, event)."
+            )
+        # New Year's Day, so that a saved fit holds nobody's date of entry.
+        origin = str(np.datetime64(int(np.floor(times.min())), "D").astype("datetime64[Y]")) + "-01-01"
+        times -= (pd.Timestamp(origin) - EPOCH) / DAY
+        report.note(
+            f"The time scale is the calendar, in days since {origin}. For time since entry, subtract the "
+            "dates: Surv(exit - entry, event)."
+        )
+        if formula.entry is None:
+            report.warn(
+                f"{formula.time.text!r} is a date and no entry is given, so everyone is at risk from the same "
+                "day. Otherwise write Surv(entry, exit, event) or Surv(exit - entry, event)."
+            )
+    for factor, values in zip(factors, times, strict=True):
+        if (values < 0).any():
+            raise DataError(
+                f"The time {factor.text!r} is negative in {columns.rows(values < 0)}. Correct these rows, or "
+                "measure time from an earlier origin."
+            )
+    tied = merge_ties(times.ravel()).reshape(times.shape)
+    if moved := int((tied != times).sum()):
+        report.note(f"Times that differ from another only by rounding error ({moved:,}) are taken as ties.")
+    if formula.entry and (late := tied[0] >= tied[1]).any():
+        raise DataError(
+            f"Entry ({formula.entry.text!r}) is not before exit ({formula.time.text!r}) in "
+            f"{columns.rows(late)}. A row is at risk after its entry, up to its exit: correct or remove these "
+            "rows, or add a little to the exit of those who left on the day that they entered."
+        )
+    plain = all(isinstance(each.node, ast.Name) or _is_difference(each.node) for each in factors)
+    unit = "days" if origin or (plain and "m" in kinds) else None
+    if unit and not origin:
+        report.note("Times are in days.")
+    return Outcome(tied[0] if formula.entry else None, tied[-1], event, origin, unit)
+
+
+def merge_ties(times: Times) -> Times:
+    """Give the smallest of their values to times that differ only by rounding error.
+
+    The error is judged against the time's own size, so that times spread over many orders of magnitude
+    stay apart, but against no more than the range, so that a distant origin merges nothing.
+    """
+    ordered = np.sort(times)
+    size = np.abs(ordered[1:])
+    tolerance = np.maximum(TIE_TOLERANCE * np.minimum(size, np.ptp(ordered)), 8 * np.spacing(size))
+    gaps = np.diff(ordered)
+    apart = gaps > tolerance
+    if (apart | (gaps == 0)).all():
+        return times
+    starts = ordered[np.append(True, apart)]
+    return starts[np.searchsorted(starts, times, side="right") - 1]
+
+
+def _kind(factor: Factor, columns: Columns) -> str:
+    """NumPy's letter for what a time is: "M" for dates, "m" for durations."""
+    if not any(is_date(columns[name]) or columns[name].dtype.kind == "m" for name in factor.names):
+        return "f"
+    return getattr(getattr(run_python(factor.node, columns, slice(0, 2)), "dtype", None), "kind", "f")
+
+
+def _is_difference(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub)
+
+
+def _read_event(factor: Factor, compiler: Compiler) -> Bool[np.ndarray, " rows"]:
+    values, levels = indicator_values(factor.node, compiler)
+    report = compiler.columns.report
+    event = values == 1
+    if (event | (values == 0)).all():
+        if isinstance(factor.node, ast.Name) and len(levels) == 2:
+            report.note(f"In {factor.text!r}, {levels[1]} is an event and {levels[0]} is censored.")
+    elif event.any() and (event | (values == 2)).all():
+        event = ~event
+        report.note(
+            f"{factor.text!r} is coded 1/2 and read as in R: {levels[1]} is an event and {levels[0]} is "
+            f"censored. For the reverse write {factor.text} == 1."
+        )
+    else:
+        example = repr(levels[-1]) if np.isnan(values).all() else levels[-1]
+        raise DataError(
+            f"The event {factor.text!r} must be 0/1, true/false, yes/no or 1/2, but holds "
+            f"{quote(levels, most=6)} (see {compiler.columns.rows(~event & (values != 0))}). Say which value "
+            f"is the event, as in Surv(time, {factor.text} == {example})."
+        )
+    if not event.any():
+        raise DataError(
+            f"There are no events: {factor.text!r} holds for no row. Check its column and coding."
+        )
+    return event
