@@ -6,14 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from statistics import NormalDist
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.data.study import Study, prepare
 from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from bayescc_jax.weighted.methods import Method, estimate, find_method
+
+if TYPE_CHECKING:
+    from bayescc_jax.data.study import Study
 
 CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
@@ -114,6 +116,8 @@ def weighted_cox(
         >>> fit.converged, list(fit.summary().index)
         (True, ['biomarker', 'age'])
     """
+    from bayescc_jax.data.study import prepare  # formulaic is slow to import
+
     chosen = find_method(method)
     strata = _names(sampling_strata)
     study = prepare(
@@ -135,13 +139,13 @@ def weighted_cox(
     return replace(fit, notes=(*study.warnings, *fit.notes, *study.notes))
 
 
-def weighted_from_study(study: Study, method: str = "prentice", *, ties: str = "efron") -> WeightedFit:
+def weighted_from_study(study: "Study", method: str = "prentice", *, ties: str = "efron") -> WeightedFit:
     """The estimate for a whole cohort that is already prepared. It raises `DataError`, and never warns."""
     return _fit(study, find_method(method), None, ties, (), None)[0]
 
 
 def _fit(
-    study: Study,
+    study: "Study",
     method: Method,
     cohort_size: CohortSize,
     ties: str,
@@ -181,7 +185,7 @@ def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else () if names is None else tuple(names)
 
 
-def _levels(study: Study, strata: Sequence[str]) -> list[Any]:
+def _levels(study: "Study", strata: Sequence[str]) -> list[Any]:
     """Each sampling stratum as the user would write it, in the order of its code."""
     if study.sampling_stratum is None or not strata:
         return []
@@ -216,7 +220,7 @@ def _sizes(cohort_size: CohortSize, levels: list[Any]) -> list[float] | None:
 
 
 def _describe(
-    study: Study, method: Method, sizes: list[float] | None, strata: Sequence[str]
+    study: "Study", method: Method, sizes: list[float] | None, strata: Sequence[str]
 ) -> tuple[str, ...]:
     cohort = study.cohort
     rows, measured = len(cohort.time), ~np.isnan(cohort.design).any(axis=1)
