@@ -1,15 +1,15 @@
 """Files with typed columns: Parquet, Stata, SPSS and SAS."""
 
 import io
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayescc_jax.data.reading.extras import require
-from bayescc_jax.data.reading.names import OBSERVATION, check_headers, quote
-from bayescc_jax.data.reading.source import Source, add_notes
+from bayescc_jax.data.reading.labels import attach_labels
+from bayescc_jax.data.reading.names import OBSERVATION, check_headers
+from bayescc_jax.data.reading.source import add_notes
 from bayescc_jax.errors import DataError
 
 _TRANSPORT_RECORD = 80
@@ -28,13 +28,13 @@ def read_stata(content: bytes) -> pd.DataFrame:
     if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-64:]:
         raise EOFError("its closing tag is missing")
     table, meta = _read_stat("read_dta", "Stata", content)
-    return _labelled(table, meta.variable_value_labels)
+    return attach_labels(table, meta.variable_value_labels)
 
 
 def read_spss(content: bytes) -> pd.DataFrame:
     """A .sav or .zsav file; user-defined missing values are missing."""
     table, meta = _read_stat("read_sav", "SPSS", content)
-    return _labelled(table, meta.variable_value_labels)
+    return attach_labels(table, meta.variable_value_labels)
 
 
 def read_sas(content: bytes, path: Path) -> pd.DataFrame:
@@ -47,7 +47,7 @@ def read_sas(content: bytes, path: Path) -> pd.DataFrame:
             except Exception as error:
                 raise DataError(f"Its catalogue {catalogue.name!r} is unreadable. Move it away.") from error
             labels = {name: formats[form] for name, form in meta.variable_to_label.items() if form in formats}
-            return add_notes(_labelled(table, labels), [f"Formats were read from {catalogue.name!r}."])
+            return add_notes(attach_labels(table, labels), [f"Formats were read from {catalogue.name!r}."])
     return table
 
 
@@ -85,14 +85,3 @@ def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, 
 def _numbered(table: pd.DataFrame) -> pd.DataFrame:
     table.index = pd.RangeIndex(1, len(table) + 1, name=OBSERVATION)
     return table
-
-
-def _labelled(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
-    """Attach the labels of numeric codes. The columns keep the codes until `clean_column` reads them."""
-    numeric = {
-        name: {float(code): label for code, label in codes.items() if not isinstance(code, str)}
-        for name, codes in labels.items()
-    }
-    numeric = {name: codes for name, codes in numeric.items() if codes}
-    table.attrs["source"] = Source(labels=numeric)
-    return add_notes(table, [f"Value labels were read for {quote(numeric, 8)}."] if numeric else [])

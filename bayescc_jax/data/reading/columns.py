@@ -1,5 +1,6 @@
 """One column -> numbers, dates or a factor."""
 
+import unicodedata
 import warnings
 from collections import Counter
 
@@ -9,25 +10,26 @@ from pandas.api import types
 
 from bayescc_jax.data.reading.cells import MISSING, as_number, is_missing
 from bayescc_jax.data.reading.dates import read_dates, warn_of_placeholder_dates
-from bayescc_jax.data.reading.labels import apply_labels
-from bayescc_jax.data.reading.numbers import FEW_CODES, read_numbers, warn_of_missing_codes
-from bayescc_jax.data.reading.source import source_of
+from bayescc_jax.data.reading.labels import apply_labels, labels_of
+from bayescc_jax.data.reading.numbers import (
+    FEW_CODES,
+    read_numbers,
+    read_plain_numbers,
+    warn_of_missing_codes,
+)
 from bayescc_jax.data.reading.text import TextColumn
 from bayescc_jax.errors import DataError, DataWarning
 
-_TRUTH = {"false": 0.0, "true": 1.0, "f": 0.0, "t": 1.0, "0": 0.0, "1": 1.0}
+_NO, _YES = {"false", "no", "0"}, {"true", "yes", "1"}
+# Initials count only as a pair: a lone F is more likely a sex, and a lone T a genotype.
+_LETTERS: list[set[str]] = [set(), {"f", "t"}, {"n", "y"}]
 
 
-def clean_column(series: pd.Series, *, factor: bool = False) -> pd.Series:
+def clean_column(series: pd.Series) -> pd.Series:
     """A column of `as_table` as float64, datetime64 or a Categorical, with the same index and name.
 
-    Booleans and true/false are 0/1, durations are days, and times with a zone are UTC. A Categorical keeps
-    its order and loses its unused levels; other levels are sorted. Infinite values are left in.
-
-    Args:
-        series: The column.
-        factor: Whether the caller wants levels, as for `C(x)` or `strata(x)`. Whole numbers may then stand
-            among words, and value labels always name the levels. A column of plain numbers stays numeric.
+    Booleans, true/false and yes/no are 0/1, durations are days, and times with a zone are UTC. A Categorical
+    keeps its order and loses its unused levels; other levels are sorted. Infinite values are left in.
 
     Raises:
         DataError: If numbers or dates are ambiguous, or mixed with other text.
@@ -36,10 +38,9 @@ def clean_column(series: pd.Series, *, factor: bool = False) -> pd.Series:
         >>> clean_column(pd.Series([" 1,5", "NA", "12"], name="crp")).tolist()
         [1.5, nan, 12.0]
     """
-    source = source_of(series)
-    if series.name in source.labels:
-        return apply_labels(series, source.labels[series.name], factor=factor)
-    cleaned = _convert(series, source.decimal_comma, factor)
+    if (labels := labels_of(series)) is not None:
+        return apply_labels(series, labels)
+    cleaned = _convert(series, series.attrs.get("decimal_comma", False))
     if cleaned.dtype.kind == "f":
         warn_of_missing_codes(cleaned)
     elif cleaned.dtype.kind == "M":
@@ -47,13 +48,13 @@ def clean_column(series: pd.Series, *, factor: bool = False) -> pd.Series:
     return cleaned
 
 
-def _convert(series: pd.Series, decimal_comma: bool, factor: bool) -> pd.Series:
+def _convert(series: pd.Series, decimal_comma: bool) -> pd.Series:
     dtype = series.dtype
     if dtype == np.float64:
         return series
     if isinstance(dtype, pd.ArrowDtype):
         plain = series.array.__arrow_array__().to_pandas(date_as_object=False)
-        return _convert(plain.set_axis(series.index).rename(series.name), decimal_comma, factor)
+        return _convert(plain.set_axis(series.index).rename(series.name), decimal_comma)
     if isinstance(dtype, pd.CategoricalDtype):
         return _declared_factor(series)
     if isinstance(dtype, pd.PeriodDtype):
@@ -68,27 +69,24 @@ def _convert(series: pd.Series, decimal_comma: bool, factor: bool) -> pd.Series:
     if dtype.kind in "biuf" or held in ("floating", "boolean"):
         values = series.to_numpy(dtype="float64", na_value=np.nan)
         return pd.Series(values, index=series.index, name=series.name)
-    return _read_text(TextColumn.from_series(series), decimal_comma, factor)
+    return _read_text(TextColumn.from_series(series), decimal_comma)
 
 
-def _read_text(column: TextColumn, decimal_comma: bool, factor: bool) -> pd.Series:
+def _read_text(column: TextColumn, decimal_comma: bool) -> pd.Series:
     present = column.without([is_missing(cell) for cell in column.cells])
+    if not decimal_comma and (plain := read_plain_numbers(present)) is not None:
+        return plain
     words = [cell.lower() for cell in present.cells]
-    # A lone F is more likely a sex, and a lone T a genotype.
-    if set(words) <= _TRUTH.keys() and set(words) not in ({"f"}, {"t"}):
-        return present.expand(np.array([_TRUTH[word] for word in words], dtype=float))
-    if set(words) <= {"no", "yes"} or set(words) == {"n", "y"}:
-        # Each answer has one meaning in any case, and its first spelling names the level.
-        spelling = dict(zip(reversed(words), reversed(present.cells), strict=True))
-        return _factor(present, [spelling[word] for word in words], [spelling[w] for w in sorted(spelling)])
+    if set(words) - _NO - _YES in _LETTERS:
+        return present.expand(np.array([word in _YES or word in ("t", "y") for word in words], dtype=float))
     if (dates := read_dates(present)) is not None:
         return dates
-    if (numbers := read_numbers(present, decimal_comma=decimal_comma, factor=factor)) is not None:
+    if (numbers := read_numbers(present, decimal_comma=decimal_comma)) is not None:
         return numbers
     levels = column.without([cell in MISSING for cell in column.cells])
     _warn_if_na_is_a_code(column, levels.cells)
     _warn_of_doubtful_levels(levels)
-    return _factor(levels, levels.cells, sorted(levels.cells))
+    return _factor(levels, sorted(levels.cells))
 
 
 def _declared_factor(series: pd.Series) -> pd.Series:
@@ -100,16 +98,16 @@ def _declared_factor(series: pd.Series) -> pd.Series:
     column = column.without([not cell for cell in column.cells])
     values = np.array([as_number(cell.replace(",", ".")) for cell in column.cells])
     numbers = values[np.isfinite(values)]
-    are_identifiers = len(numbers) == len(values) and (numbers == np.round(numbers)).all()
-    if len(numbers) > 2 * FEW_CODES and not are_identifiers:
-        return _read_text(column, decimal_comma=False, factor=True)
+    are_codes = (numbers == np.round(numbers)).all() and (len(numbers) == len(values) or len(numbers) <= 50)
+    if len(numbers) > FEW_CODES and not are_codes:
+        return _read_text(column, decimal_comma=False)
     _warn_of_doubtful_levels(column)
-    return _factor(column, column.cells, column.cells)
+    return _factor(column, column.cells)
 
 
-def _factor(column: TextColumn, level_of_cell: list[str], levels: list[str]) -> pd.Series:
+def _factor(column: TextColumn, levels: list[str]) -> pd.Series:
     positions = {level: position for position, level in enumerate(levels)}
-    codes = np.array([*(positions[level] for level in level_of_cell), -1])[column.codes]
+    codes = np.array([*(positions[cell] for cell in column.cells), -1])[column.codes]
     return pd.Series(pd.Categorical.from_codes(codes, levels), index=column.index, name=column.name)
 
 
@@ -128,16 +126,16 @@ def _warn_of_doubtful_levels(column: TextColumn) -> None:
             f"{column.name!r} has {column.locate(like_missing)}, which is read as a level. If it means "
             "missing, leave those cells empty."
         )
-    folded = [cell.casefold() for cell in column.cells]
+    folded = [unicodedata.normalize("NFKC", cell).casefold().rstrip(".") for cell in column.cells]
     spellings = Counter(folded)
     if len(spellings) == len(folded):
         return
     # Point to the rarer spellings, which are the likely slips.
     counts = np.bincount(column.codes[column.codes >= 0], minlength=len(folded))
     usual = {folded[position]: column.cells[position] for position in np.argsort(counts, kind="stable")}
-    rare = np.array([cell != usual[cell.casefold()] for cell in column.cells])
+    rare = np.array([cell != usual[key] for cell, key in zip(column.cells, folded, strict=True)])
     _warn(
-        f"{column.name!r} has levels that differ only in case: {column.locate(rare)}, beside "
+        f"{column.name!r} has levels that differ only in case or form: {column.locate(rare)}, beside "
         f"{usual[folded[rare.argmax()]]!r}. They are kept apart; if they are one level, spell it one way."
     )
 

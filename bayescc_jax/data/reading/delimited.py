@@ -19,11 +19,13 @@ from bayescc_jax.data.reading.cells import MISSING, is_value
 from bayescc_jax.data.reading.decoding import decode
 from bayescc_jax.data.reading.layout import HEAD_ROWS, find_header, finish_table, is_blank, skipped_notes
 from bayescc_jax.data.reading.names import LINE, describe_rows
-from bayescc_jax.data.reading.source import Source, add_notes
+from bayescc_jax.data.reading.source import add_notes
 from bayescc_jax.errors import DataError
 
 # In order of preference: a comma may also be a decimal mark.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "vertical bars", ",": "commas"}
+# Before 3.1, pandas gets the last digit of a float wrong unless asked not to.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
 
 class _Dialect(NamedTuple):
@@ -68,12 +70,12 @@ def read_delimited(content: bytes) -> pd.DataFrame:
             raise
         table = _read(lines, _Dialect(separator, csv.QUOTE_NONE), decimal_comma)
         notes.append("Quotation marks do not pair up, and were read as text.")
-    table.attrs["source"] = Source(decimal_comma=decimal_comma)
+    table.attrs["decimal_comma"] = decimal_comma
     return add_notes(table, notes)
 
 
 def _find_separator(lines: list[str]) -> str:
-    """The separator that cuts the first lines into the most cells that are free of the others."""
+    """One that cuts the first lines evenly, or else into the most cells that are free of the others."""
     head = [line[:50_000] for line in itertools.islice(filter(str.strip, lines), HEAD_ROWS)]
 
     def split(separator: str) -> list[list[str]]:
@@ -86,7 +88,11 @@ def _find_separator(lines: list[str]) -> str:
         whole = sum(_SEPARATORS.keys().isdisjoint(cell) or is_value(cell) for row in rows for cell in row)
         return whole + max(Counter(map(len, rows)).values(), default=0)
 
-    scores = {mark: score(mark) for mark in _SEPARATORS if any(mark in line for line in head)}
+    candidates = [mark for mark in _SEPARATORS if any(mark in line for line in head)]
+    for mark in candidates:
+        if (widths := set(map(len, split(mark)))) != {1} and len(widths) == 1:
+            return mark
+    scores = {mark: score(mark) for mark in candidates}
     if any(scores.values()):
         return max(scores, key=scores.__getitem__)
     return " " if len(head) > 1 and all(len(row) > 1 for row in split(" ")) else ","
@@ -171,7 +177,7 @@ def _convert(body: bytes, width: int, dialect: _Dialect, decimal_comma: bool) ->
         return table.rename(columns=int)
 
     decimal = "," if decimal_comma and dialect.delimiter != "," else "."
-    table = parse(na_values=sorted(MISSING), decimal=decimal, float_precision="round_trip")
+    table = parse(na_values=sorted(MISSING), decimal=decimal, **_EXACT)
     # Only numbers are settled here. `clean_column` must see other columns as they were written.
     is_settled = {"i", "u"} if decimal_comma and decimal == "." else {"i", "u", "f"}
     text = [position for position, dtype in enumerate(table.dtypes) if dtype.kind not in is_settled]
@@ -193,15 +199,18 @@ def _check_widths(body: pd.DataFrame, widths: np.ndarray, header: list[str]) -> 
 
 
 def _ragged(index: pd.Index, widths: np.ndarray, expected: int) -> DataError:
-    usual = np.bincount(widths).argmax()
-    all_differ = widths.min() == widths.max() or not (widths == expected).any()
-    odd = widths != (usual if all_differ and widths.min() < widths.max() else expected)
+    counts = np.bincount(widths, minlength=expected + 1)
+    # If most rows end in spare separators, the rows to look at are the others.
+    is_spare = counts[expected] < counts.max() < len(widths) and counts.argmax() > expected
+    usual = counts.argmax() if is_spare else expected
+    odd = widths != usual
     remedy = (
         "Give every column a name (from R, write with row.names = FALSE), and put decimal commas in quotes."
         if odd.all()
         else "Look for a separator inside a cell that is not quoted, a footnote, or a file cut short."
     )
+    standard = "most rows have" if is_spare else "the header has"
     return DataError(
-        f"The rows are ragged: the header has {expected} fields, but line {index[odd][0]} has "
+        f"The rows are ragged: {standard} {usual} fields, but line {index[odd][0]} has "
         f"{widths[odd][0]} (see {describe_rows(index, odd)}). {remedy}"
     )

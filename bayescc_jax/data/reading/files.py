@@ -13,9 +13,8 @@ import pandas as pd
 
 from bayescc_jax.data.reading import binary
 from bayescc_jax.data.reading.delimited import read_delimited
-from bayescc_jax.data.reading.source import Source, add_notes
 from bayescc_jax.data.reading.workbooks import read_workbook
-from bayescc_jax.errors import DataError, DataWarning
+from bayescc_jax.errors import DataError
 
 MAX_BYTES = 4 * 2**30
 
@@ -46,8 +45,7 @@ def read_file(location: str | os.PathLike[str]) -> pd.DataFrame:
         with warnings.catch_warnings():
             # The libraries remark on styles and the like, which have no bearing on the values.
             warnings.simplefilter("ignore", UserWarning)
-            warnings.simplefilter("always", DataWarning)
-            table = read(content)
+            return read(content)
     except DataError as error:
         raise DataError(f"Cannot read {name!r}. {error}") from error
     except MemoryError as error:
@@ -57,8 +55,6 @@ def read_file(location: str | os.PathLike[str]) -> pd.DataFrame:
             f"Cannot read {name!r} as {kind}: it seems truncated or damaged ({str(error)[:200]}). "
             "Copy or export it again."
         ) from error
-    table.attrs.setdefault("source", Source())
-    return add_notes(table, ())
 
 
 def _load(path: Path) -> bytes:

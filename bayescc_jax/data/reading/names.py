@@ -37,7 +37,7 @@ def find_column(table: pd.DataFrame, name: str) -> str:
     if matches:
         raise DataError(f"{name!r} could mean any of the columns {quote(matches)}. Spell it exactly.")
     folded = {_fold(header): header for header in headers}
-    near = difflib.get_close_matches(_fold(name), folded, n=1)
+    near = difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.7)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     # A wrong guess at the encoding, the header row or the sheet shows up here first.
     notes = "" if near else "".join(f" {note}" for note in table.attrs.get("notes", ()))

@@ -24,13 +24,22 @@ _BOUND = re.compile(r"[<>\u2264\u2265]=? ?-?[\d.,]+")
 _WITH_UNIT = re.compile(r"([-<>=~($\u2264\u2265\u20ac\u00a3\u00a5 ]*)\d[\d.,]*(\D{0,12})")
 
 
-def read_numbers(column: TextColumn, *, decimal_comma: bool, factor: bool) -> pd.Series | None:
+def read_plain_numbers(column: TextColumn) -> pd.Series | None:
+    """The usual case of `read_numbers`, several times faster: nothing but digits and decimal points."""
+    if re.search(r"[^0-9.eE+-]", "".join(column.cells)):
+        return None
+    try:
+        return column.expand(np.array([float(cell) for cell in column.cells], dtype=float))
+    except ValueError:
+        return None
+
+
+def read_numbers(column: TextColumn, *, decimal_comma: bool) -> pd.Series | None:
     """The column as floats, or None if it is a column of words.
 
     Args:
         column: Text without its missing values.
         decimal_comma: Whether the rest of the file has decimal commas.
-        factor: Whether the caller wants levels, so that whole numbers may stand among words.
     """
     point = np.array([as_number(cell) for cell in column.cells], dtype=float)
     comma = point
@@ -38,7 +47,7 @@ def read_numbers(column: TextColumn, *, decimal_comma: bool, factor: bool) -> pd
         comma = np.array([as_number(cell, ",") for cell in column.cells], dtype=float)
     values = np.where(np.isnan(point), comma, point)
     if np.isnan(values).any():
-        _refuse_strays(column, values, factor)
+        _refuse_strays(column, values)
         return None
     return column.expand(_choose_decimal_mark(column, point, comma, decimal_comma))
 
@@ -68,7 +77,7 @@ def _choose_decimal_mark(
     )
 
 
-def _refuse_strays(column: TextColumn, values: Float[np.ndarray, " cells"], factor: bool) -> None:
+def _refuse_strays(column: TextColumn, values: Float[np.ndarray, " cells"]) -> None:
     """Raise unless this mixture of words and numbers (the values that are not NaN) is a set of levels."""
     stray = np.isnan(values)
     numbers, words = values[~stray], column.select(stray)
@@ -77,9 +86,8 @@ def _refuse_strays(column: TextColumn, values: Float[np.ndarray, " cells"], fact
     if len(numbers) == 0:
         is_measurement = False
     elif len(numbers) > FEW_CODES:
-        are_codes = len(words) > len(numbers) or (factor and whole and len(numbers) <= 100)
-        is_measurement = any(bounds) or not are_codes
-    elif whole and (factor or _are_grades(words, bounds)):
+        is_measurement = any(bounds) or len(numbers) >= len(words)
+    elif whole and _are_grades(words, bounds):
         is_measurement = False
     else:
         is_measurement = any(bounds) or column.share(~stray) >= 0.5 or len(numbers) > 2 * len(words)
@@ -100,7 +108,7 @@ def _are_grades(words: list[str], bounds: list[bool]) -> bool:
 def _have_units(words: list[str]) -> bool:
     """Whether many words are numbers with much the same trimmings, as in 12 kg, 5% or (3)."""
     trimmings = [match.groups() for word in words if (match := _WITH_UNIT.fullmatch(word))]
-    return len(trimmings) > max(2 * FEW_CODES, 5 * len(set(trimmings)))
+    return len(trimmings) > max(FEW_CODES, 5 * len(set(trimmings)))
 
 
 def warn_of_missing_codes(numbers: pd.Series) -> None:

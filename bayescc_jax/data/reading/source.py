@@ -1,33 +1,29 @@
-"""What a file says about its columns beyond their values. It travels in the table's `attrs`."""
+"""What a file says beyond its values, which travels in the `attrs` of a table and of its columns.
+
+- "notes": a tuple of sentences on what the reader decided.
+- "value_labels": for each column with value labels, the label of each code.
+- "decimal_comma": True if the file's numbers show that its decimal mark is a comma.
+"""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from typing import Any, Self
 
 import pandas as pd
 
+_KINDS = {"notes": tuple, "value_labels": Mapping, "decimal_comma": bool}
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    """Facts about a whole file that the reading of one column needs.
 
-    Attributes:
-        decimal_comma: Whether the file's numbers show that its decimal mark is a comma.
-        labels: For each column with value labels, the label of each code.
-    """
-
-    decimal_comma: bool = False
-    labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+class ValueLabels(dict[str, Mapping[float, str]]):
+    """Labels that are shared, not copied: pandas deep-copies `attrs` at every step, and a biobank has many."""
 
     def __deepcopy__(self, memo: Any) -> Self:
-        # pandas deep-copies `attrs` at every step, and a biobank's labels are many.
         return self
 
 
-def source_of(data: pd.DataFrame | pd.Series) -> Source:
-    """The source of a table, or of a column taken from it."""
-    source = data.attrs.get("source")
-    return source if isinstance(source, Source) else Source()
+def reader_attrs(table: pd.DataFrame) -> dict[str, Any]:
+    """The reader's own entries, so that a table can be read twice. Any others are the user's business."""
+    kept = {key: table.attrs[key] for key, kind in _KINDS.items() if isinstance(table.attrs.get(key), kind)}
+    return {"notes": (), **kept}
 
 
 def add_notes(table: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 from bayescc_jax.data.reading.extras import require
 from bayescc_jax.data.reading.files import read_file
 from bayescc_jax.data.reading.names import check_headers
-from bayescc_jax.data.reading.source import Source
+from bayescc_jax.data.reading.source import reader_attrs
 from bayescc_jax.errors import DataError
 
 
@@ -43,9 +43,7 @@ def as_table(data: Any) -> pd.DataFrame:
     table = frame.copy(deep=False)
     if headers != list(frame.columns):
         table.columns = headers
-    # A table may pass through here twice; any other `attrs` are the user's own business.
-    is_ours = isinstance(frame.attrs.get("source"), Source)
-    table.attrs = dict(frame.attrs) if is_ours else {"source": Source(), "notes": ()}
+    table.attrs = reader_attrs(frame)
     return table
 
 
