@@ -62,6 +62,19 @@ def as_number(cell: str, decimal: str = ".") -> float:
     return float(cell.replace(match["group"] or " ", "").replace(",", "."))
 
 
+def shows_decimal_comma(text: str, separator: str) -> bool:
+    """Whether some cell of `text` can only have a decimal comma, and none can only have a decimal point."""
+
+    def occurs(mark: str) -> bool:
+        if mark not in text or (mark == separator and '"' not in text):
+            return False
+        edge = '"' if mark == separator else f'\n"{re.escape(separator)}'
+        decimals = rf"\d+[{mark}](\d\d?|\d{{4,}})|(0|\d{{4,}})[{mark}]\d+"
+        return re.search(rf"[{edge}] *-?({decimals}) *([{edge}]|\Z)", text) is not None
+
+    return occurs(",") and not occurs(".")
+
+
 def date_parts(cell: str) -> dict[str, str] | None:
     """The year, month, day and clock of a tidy cell; `first` and `second` where either could be the day."""
     for pattern in _DATES:

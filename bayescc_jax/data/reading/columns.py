@@ -66,7 +66,7 @@ def _convert(series: pd.Series, decimal_comma: bool) -> pd.Series:
     held = types.infer_dtype(series) if dtype == np.object_ else None
     if dtype.kind == "m" or held == "timedelta":
         return pd.to_timedelta(series) / pd.Timedelta(days=1)
-    if dtype.kind in "biuf" or held in ("floating", "boolean"):
+    if dtype.kind in "biuf" or held in ("floating", "mixed-integer-float", "boolean"):
         values = series.to_numpy(dtype="float64", na_value=np.nan)
         return pd.Series(values, index=series.index, name=series.name)
     return _read_text(TextColumn.from_series(series), decimal_comma)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.data.reading.cells import MISSING, is_value
+from bayescc_jax.data.reading.cells import MISSING, is_value, shows_decimal_comma
 from bayescc_jax.data.reading.decoding import decode
 from bayescc_jax.data.reading.layout import HEAD_ROWS, find_header, finish_table, is_blank, skipped_notes
 from bayescc_jax.data.reading.names import LINE, describe_rows
@@ -59,7 +59,7 @@ def read_delimited(content: bytes) -> pd.DataFrame:
     elif '" ' in text:
         padding = re.compile(f'" +(?={re.escape(separator)}|$)')
         lines = [padding.sub('"', line) for line in lines]
-    decimal_comma = _has_decimal_commas(text, separator)
+    decimal_comma = shows_decimal_comma(text, separator)
     if decimal_comma:
         notes.append("Numbers have decimal commas.")
     try:
@@ -96,19 +96,6 @@ def _find_separator(lines: list[str]) -> str:
     if any(scores.values()):
         return max(scores, key=scores.__getitem__)
     return " " if len(head) > 1 and all(len(row) > 1 for row in split(" ")) else ","
-
-
-def _has_decimal_commas(text: str, separator: str) -> bool:
-    """Whether some cell can only have a decimal comma, and none can only have a decimal point."""
-
-    def occurs(mark: str) -> bool:
-        if mark not in text or (mark == separator and '"' not in text):
-            return False
-        edge = '"' if mark == separator else f'\n"{re.escape(separator)}'
-        decimals = rf"\d+[{mark}](\d\d?|\d{{4,}})|(0|\d{{4,}})[{mark}]\d+"
-        return re.search(rf"[{edge}] *-?({decimals}) *([{edge}]|\Z)", text) is not None
-
-    return occurs(",") and not occurs(".")
 
 
 def _rows(lines: list[str], dialect: _Dialect) -> Iterator[_Row]:

@@ -18,24 +18,15 @@ from bayescc_jax.errors import DataWarning
 _ABSENT = re.compile(r"missing( data| values?)?|not (measured|assayed|sampled|recorded|available)|n/?a")
 # These are also used as levels in their own right, so they count as missing only under a code such as -9.
 _UNANSWERED = re.compile(r"unknown|not known|refus(ed|al)|(don.?t|do not) know|no answer|not (asked|stated)")
-_NEGATIVE = {"no", "false", "alive", "censored"}
 
 
 def attach_labels(table: pd.DataFrame, found: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
-    """Record the labels of numeric codes in a table that was just read.
-
-    Columns keep their codes, except that one of two labelled values shows the labels, as a text file's
-    yes/no column does: `clean_column` may make it 0/1, and `status == "relapse"` still needs the words.
-    """
+    """Record the labels of numeric codes in a table that was just read. Its columns keep the codes."""
     attached = ValueLabels()
     for name, given in found.items():
         labels = {float(c): tidy(text) for c, text in given.items() if not isinstance(c, str) and tidy(text)}
-        if not labels or table[name].dtype.kind == "M":
-            continue
-        attached[name] = labels
-        used = set(table[name].dropna().unique())
-        if len(used) == 2 and used <= labels.keys() and len(set(labels.values())) == len(labels):
-            table[name] = pd.Categorical(table[name].map(labels), [labels[code] for code in sorted(used)])
+        if labels and table[name].dtype.kind in "iuf":
+            attached[name] = labels
     table.attrs["value_labels"] = attached
     return add_notes(table, [f"Value labels were read for {quote(attached, 8)}."] if attached else [])
 
@@ -51,7 +42,7 @@ def numeric_codes(table: pd.DataFrame, name: str) -> pd.Series | None:
         True
     """
     labels = labels_of(table[name])
-    return None if labels is None else _without_missing(_codes(table[name], labels), labels)
+    return None if labels is None else _without_missing(table[name].astype("float64"), labels)
 
 
 def labels_of(series: pd.Series) -> Mapping[float, str] | None:
@@ -60,17 +51,13 @@ def labels_of(series: pd.Series) -> Mapping[float, str] | None:
 
 
 def apply_labels(series: pd.Series, labels: Mapping[float, str]) -> pd.Series:
-    """A factor in code order if every code has a label, unless it is an indicator; else the numbers."""
-    numbers = _without_missing(_codes(series, labels), labels)
+    """A factor in code order if every code has a label, unless the codes are 0 and 1; else the numbers."""
+    numbers = _without_missing(series.astype("float64"), labels)
     warn_of_missing_codes(numbers)
     codes = np.unique(numbers.dropna()).tolist()
     names = {code: labels[code] for code in codes if code in labels}
     if set(codes) <= {0, 1} or all(as_number(name) == code for code, name in names.items()):
         return numbers
-    # Surveys code 1 = yes, 2 = no, which as bare numbers would be read as an event the wrong way round.
-    negative = [code for code, name in names.items() if name.lower() in _NEGATIVE]
-    if len(codes) == len(names) == 2 and len(negative) == 1:
-        return numbers.ne(negative[0]).astype("float64").mask(numbers.isna())
     if len(names) < len(codes):
         if len(names) > max(2, len(codes) / 2):
             unlabelled = numbers.notna() & ~numbers.isin(list(names))
@@ -89,12 +76,6 @@ def apply_labels(series: pd.Series, labels: Mapping[float, str]) -> pd.Series:
     ]
     positions = np.where(numbers.isna(), -1, np.searchsorted(codes, numbers))
     return pd.Series(pd.Categorical.from_codes(positions, levels), index=series.index, name=series.name)
-
-
-def _codes(series: pd.Series, labels: Mapping[float, str]) -> pd.Series:
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.cat.rename_categories({label: code for code, label in labels.items()})
-    return series.astype("float64")
 
 
 def _without_missing(numbers: pd.Series, labels: Mapping[float, str]) -> pd.Series:

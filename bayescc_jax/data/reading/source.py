@@ -14,7 +14,7 @@ _KINDS = {"notes": tuple, "value_labels": Mapping, "decimal_comma": bool}
 
 
 class ValueLabels(dict[str, Mapping[float, str]]):
-    """Labels that are shared, not copied: pandas deep-copies `attrs` at every step, and a biobank has many."""
+    """Shared, not copied: pandas deep-copies `attrs` at every step, and a biobank has many labels."""
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayescc_jax.data.reading.cells import is_value, tidy
+from bayescc_jax.data.reading.cells import is_value, shows_decimal_comma, tidy
 from bayescc_jax.data.reading.extras import require
 from bayescc_jax.data.reading.layout import HEAD_ROWS, find_header, finish_table, skipped_notes
 from bayescc_jax.data.reading.names import SHEET_ROW, quote
@@ -77,4 +77,6 @@ def _as_table(rows: Rows) -> pd.DataFrame:
     index = pd.Index(list(body), name=SHEET_ROW)
     table = pd.DataFrame(list(body.values()), index=index, dtype=object)
     table = finish_table(table.reindex(columns=range(len(head[header]))), head[header])
+    text = "\n".join(cell for row in body.values() for cell in row if isinstance(cell, str))
+    table.attrs["decimal_comma"] = shows_decimal_comma(f"\n{text}", "\n")
     return add_notes(table, skipped_notes(min(head), header, index))
