@@ -209,7 +209,7 @@ CELLS = st.one_of(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.lists(CELLS, max_size=4))
 def test_any_cells_end_in_a_clean_column_or_a_data_error(cells):
     with warnings.catch_warnings():

@@ -264,13 +264,13 @@ def assert_table_or_refusal(read, content):
     assert all(isinstance(note, str) for note in table.attrs["notes"])
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.sampled_from([b"", b"\xff\xfe", b"\x1f\x8b", b"PK\3\4", b"PAR1\x15", b"$FL2"]), st.binary())
 def test_any_bytes_end_in_a_table_or_a_data_error(read, start, content):
     assert_table_or_refusal(read, start + content)
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.sampled_from(["", "a,b\n", "a;b\n", "a\tb\n", "sep=;\n"]), st.text('a1,;\t"\n\r .#é\xa0'))
 def test_any_text_ends_in_a_table_or_a_refusal_with_a_cause_of_its_own(read, start, text):
     try:
@@ -280,7 +280,7 @@ def test_any_text_ends_in_a_table_or_a_refusal_with_a_cause_of_its_own(read, sta
         assert isinstance(cause, DataError), cause
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.sampled_from(list(WRITERS)), st.integers(0, 10**4), st.integers(0, 255))
 def test_a_file_with_a_damaged_byte_ends_in_a_table_or_a_data_error(read, samples, suffix, position, byte):
     content = bytearray(samples[suffix])

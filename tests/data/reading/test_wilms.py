@@ -172,7 +172,6 @@ def test_every_kind_of_table_gives_the_same_cohort(wilms, assert_is_wilms, kind)
         ((0, 1), "relapse"),
         ((0, 1), "relapse == 1"),
         ((0, 1), "relapse == 'relapsed'"),
-        ((1, 2), "relapse"),
         ((1, 2), "relapse == 2"),
         ((5, 3), "relapse == 3"),
         ((5, 3), "relapse == 'relapsed'"),
@@ -188,6 +187,15 @@ def test_value_labels_give_the_same_cohort(wilms, assert_is_wilms, tmp_path, wri
     table = wilms.assign(relapse=np.take(codes, wilms["relapse"]))
     write(table, tmp_path / "wilms", variable_value_labels=labels)
     assert_is_wilms(tmp_path / "wilms", f"Surv(days, {event}) ~ histol + age_yrs + stage")
+
+
+def test_a_labelled_event_coded_one_and_two_is_read_as_in_r_and_says_so(wilms, tmp_path):
+    labels = {"relapse": {1: "well", 2: "relapsed"}}
+    table = wilms.assign(relapse=1 + wilms["relapse"])
+    pyreadstat.write_dta(table, tmp_path / "wilms", variable_value_labels=labels)
+    with pytest.warns(DataWarning, match="relapsed is an event"):
+        study = prepare(FORMULA, tmp_path / "wilms")
+    np.testing.assert_array_equal(study.cohort.event, wilms["relapse"] == 1)
 
 
 def test_one_for_yes_and_two_for_no_is_not_read_as_in_r(wilms, assert_is_wilms, tmp_path):
