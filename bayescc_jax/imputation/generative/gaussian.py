@@ -1,0 +1,97 @@
+"""Normal and multivariate normal sites, conditioned exactly on whatever is measured."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bayescc_jax.imputation.base import Mixture
+from bayescc_jax.imputation.generative.laws import Evidence, Law, Measured, Support
+from bayescc_jax.imputation.generative.quantiles import normal_nodes
+
+Means = Float[Array, "columns #components #rows"]
+Roots = Float[Array, "columns normals #rows"]
+
+
+class Gaussian(Law):
+    """`mean + root . u` for a standard normal vector u, with a lower triangular root."""
+
+    mean: Float[Array, "columns #rows"]
+    root: Float[Array, "columns columns #rows"]
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.mean)
+
+    def log_density(self, values: tuple[Array, ...]) -> Array:
+        # Forward substitution, with every row at once.
+        residuals, total = jnp.stack(values) - self.mean, jnp.zeros(1)
+        for column, scale in enumerate(self._diagonal):
+            whitened = residuals[column] / scale
+            residuals -= self.root[:, column] * whitened
+            total -= whitened**2 / 2 + jnp.log(scale * math.sqrt(2 * math.pi))
+        return total
+
+    def impute(self, evidence: Evidence, noise: Array) -> tuple[tuple[Array, ...], Array]:
+        mean, root, log_weight = self._given(evidence)
+        return _keep_measured(mean[:, 0] + jnp.sum(root * noise, axis=1), evidence), log_weight[0]
+
+    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
+        return order ** sum(fixed)
+
+    def mixture(self, evidence: Evidence, order: int, fixed: tuple[bool, ...]) -> Mixture:
+        mean, root, log_weight = self._given(evidence)
+        settled = [each is not None and each.known is None for each in evidence]
+        nodes, log_node_weights = normal_nodes(order)
+        for column, measured in enumerate(evidence):
+            if fixed[column] and not settled[column]:
+                shift, root, _ = _reveal(root, column, None if measured is None else ~measured.known)  # type: ignore[operator]
+                mean = mean[:, :, None] + (shift[:, None] * nodes)[:, None]
+                mean = mean.reshape(len(mean), -1, mean.shape[-1])
+                log_weight = (log_weight[:, None] + log_node_weights).reshape(-1, log_weight.shape[-1])
+        loading = tuple(None if fixed[c] or settled[c] else root[c, :, None] for c in range(len(root)))
+        return Mixture(log_weight, _keep_measured(mean, evidence), loading)
+
+    def support(self) -> tuple[Support, ...]:
+        return (Support(-math.inf, math.inf, False),) * len(self.mean)
+
+    @property
+    def _diagonal(self) -> list[Array]:
+        return [self.root[column, column] for column in range(len(self.root))]
+
+    def _given(self, evidence: Evidence) -> tuple[Means, Roots, Float[Array, "1 #rows"]]:
+        """Condition on one column after another, each in the rows where it is measured."""
+        valid = jnp.all(jnp.stack(self._diagonal) > 0, axis=0)
+        mean, root, log_weight = self.mean, jnp.where(valid, self.root, jnp.nan), jnp.zeros(1)
+        for column, measured in enumerate(evidence):
+            if measured is not None:
+                shift, root, scale = _reveal(root, column, measured.known)
+                whitened = (measured.values - mean[column]) / scale
+                mean += shift * whitened
+                log_density = -(whitened**2) / 2 - jnp.log(scale * math.sqrt(2 * math.pi))
+                log_weight += measured.otherwise(0.0, log_density)
+        return mean[:, None], root, log_weight[None]
+
+
+def _reveal(root: Roots, column: int, where: Array | None) -> tuple[Array, Roots, Array]:
+    """Learn a column's value in some rows.
+
+    Returns the shift in every mean per standard deviation of that column, the root that remains, and
+    the standard deviation. The other rows have no shift, and keep their root.
+    """
+    variance = jnp.sum(root[column] ** 2, axis=0)
+    scale = jnp.sqrt(variance if where is None else jnp.where(where, variance, 1))
+    direction = root[column] / scale if where is None else jnp.where(where, root[column] / scale, 0)
+    shift = jnp.sum(root * direction, axis=1)
+    return shift, root - shift[:, None] * direction, scale
+
+
+def _keep_measured(values: Array, evidence: Evidence) -> tuple[Array, ...]:
+    """Conditioning reproduces measured values only to within rounding."""
+
+    def keep(column: Array, measured: Measured | None) -> Array:
+        if measured is None:
+            return column
+        return measured.otherwise(column, measured.values.reshape((1,) * (column.ndim - 1) + (-1,)))
+
+    return tuple(keep(column, measured) for column, measured in zip(values, evidence, strict=True))
