@@ -12,6 +12,7 @@ from bayescc_jax.data.columns import Columns, label_of
 from bayescc_jax.data.compiler import Compiler
 from bayescc_jax.data.formula import Factor, Term, parse_factor, parse_terms
 from bayescc_jax.data.reading.names import quote
+from bayescc_jax.data.variables import ANSWERS
 from bayescc_jax.errors import DataError
 
 
@@ -60,9 +61,10 @@ def read_subcohort(text: str, columns: Columns) -> Bool[np.ndarray, " rows"]:
             )
     values, labels = indicator_values(factor.node, compiler)
     if (other := (values != 0) & (values != 1)).any():
+        example = repr(labels[-1]) if np.isnan(values).any() else "1"
         raise DataError(
             f"The subcohort {text!r} must be 0/1, true/false or yes/no, but holds {quote(labels, most=6)} "
-            f"(see {columns.rows(other)}). Name the members' value, as in subcohort='{text} == 1'."
+            f'(see {columns.rows(other)}). Name the members\' value, as in subcohort="{text} == {example}".'
         )
     if not values.any():
         raise DataError(f"No row is in the subcohort {text!r}. Was the wrong column named?")
@@ -70,11 +72,13 @@ def read_subcohort(text: str, columns: Columns) -> Bool[np.ndarray, " rows"]:
 
 
 def indicator_values(node: ast.expr, compiler: Compiler) -> tuple[np.ndarray, list[str]]:
-    """A column that should say yes or no, as the numbers that its file holds (NaN for text), and its levels."""
+    """A column that should say yes or no, as numbers (NaN for other text), and its levels."""
     expression = compiler.compile(node)
     values, variable = compiler.compute(expression), compiler.variable(expression)
     if variable and variable.kind == "factor":
-        codes = np.array(variable.codes or [np.nan] * len(variable.labels))
+        # The words outrank the codes: many files have 1 for yes and 2 for no.
+        answers = [ANSWERS.get(label.casefold(), np.nan) for label in variable.labels]
+        codes = np.array(variable.codes if variable.codes and np.isnan(answers).any() else answers)
         return codes[values.astype(int)], [variable.labels[k] for k in np.argsort(codes, kind="stable")]
     if variable and variable.labels:
         return values, list(variable.labels)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from bayescc_jax.data.columns import Columns, Report
+from bayescc_jax.data.compiler import not_finite
 from bayescc_jax.data.rank import redundant, scatter
 from bayescc_jax.data.reading.names import quote
 from bayescc_jax.data.separation import Comparisons, separating_terms
@@ -32,15 +33,15 @@ def check_whole_cohort(
     if cohort.event[~subcohort].all() and not cohort.event.all():
         raise DataError(
             f"Every row is a case or in the subcohort, so these {len(subcohort):,} rows are the case-cohort "
-            "sample and not the whole cohort. Fitted as a cohort they give a badly wrong answer. Add the other "
-            f"members, with their expensive columns missing, or use {WEIGHTED}."
+            "sample and not the whole cohort. Fitted as a cohort they give a badly wrong answer. Add the "
+            f"other members, with their expensive columns missing, or use {WEIGHTED}."
         )
     if _cases_outside_subcohort(cohort.event, subcohort, sampling_stratum):
         report.warn(
             f"Cases are {cohort.event[~subcohort].mean():.0%} of the rows outside the subcohort but "
             f"{cohort.event[subcohort].mean():.0%} of those in it, which random sampling would not give. If "
-            f"unsampled members are left out, add them or use {WEIGHTED}. If the subcohort was stratified, name "
-            "sampling_strata=."
+            f"unsampled members are left out, add them or use {WEIGHTED}. If the subcohort was stratified, "
+            "name sampling_strata=."
         )
     if complete:
         report.note("No covariate is missing, so this is an ordinary Cox fit of the whole cohort.")
@@ -66,8 +67,8 @@ def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
     if whole_cohort and complete < min(3 * parameters, len(event)):
         report.warn(
             f"Only {complete:,} rows are measured in full, which is few for an imputation model of "
-            f"{len(measurements.columns)} columns on {len(measurements.predictor_names)} predictors. Use fewer "
-            "auxiliaries, strata or expensive columns."
+            f"{len(measurements.columns)} columns on {len(measurements.predictor_names)} predictors. Use "
+            "fewer auxiliaries, strata or expensive columns."
         )
 
 
@@ -111,19 +112,32 @@ def check_rank(cohort: Cohort, at_risk: Rows) -> None:
             found, count = among_measured([*suspects.get(term, ()), term])
             if term in found and 1 < count <= len(found[term]) + 1:
                 raise DataError(
-                    f"{cohort.terms[term]!r} is measured in only {count} rows, too few to tell its effect from "
-                    f"those of {quote(cohort.terms[k] for k in found[term])}. Use fewer terms."
+                    f"{cohort.terms[term]!r} is measured in only {count} rows, too few to tell its effect "
+                    f"from those of {quote(cohort.terms[k] for k in found[term])}. Use fewer terms."
                 )
             if term in found:
                 raise _aliased(cohort, term, found[term], f" in the {count:,} rows where it is measured")
 
 
+def check_inputs(cohort: Cohort, columns: Columns) -> None:
+    """Refuse a cheap value that spoils a term whatever is imputed, as a zero does in `I(crp / bmi)`."""
+    if not cohort.inputs.size:
+        return
+    values = cohort.measurements.values
+    spoilt = np.ones(cohort.multipliers.shape, bool)
+    for typical in np.nanquantile(values, [0, 0.5, 1], axis=0, method="nearest"):
+        spoilt &= ~np.isfinite(cohort.design_given(np.where(np.isnan(values), typical, values)))
+    for name, rows in zip(cohort.terms, spoilt.T, strict=True):
+        if rows.any():
+            raise not_finite(name, columns.rows(rows))
+
+
 def check_separation(cohort: Cohort, report: Report) -> None:
     if terms := separating_terms(cohort):
         report.warn(
-            f"The events are separated by {quote(terms, most=8)}, as by a level with no events. The likelihood "
-            "is monotone there, so only the prior bounds the estimate, and a flat prior is improper. Merge "
-            "levels, remove the term, or use a proper prior."
+            f"The events are separated by {quote(terms, most=8)}, as by a level with no events. The "
+            "likelihood is monotone there, so only the prior bounds the estimate, and a flat prior is "
+            "improper. Merge levels, remove the term, or use a proper prior."
         )
 
 
@@ -146,7 +160,8 @@ def _cases_outside_subcohort(event: Rows, subcohort: Rows, stratum: np.ndarray |
     cases, inside = np.bincount(stratum, event) / size, np.bincount(stratum, subcohort) / size
     expected = size @ (cases * inside)
     variance = size @ (cases * (1 - cases) * inside * (1 - inside))
-    observed = (event & subcohort).sum()
+    observed, outside = (event & subcohort).sum(), event[~subcohort].mean()
     # A column that marks only the subcohort's non-cases is a common and harmless habit.
-    harmless = observed == 0 and event[~subcohort].mean() < 0.3
-    return bool(expected - observed > 5 * np.sqrt(variance) and not harmless)
+    harmless = observed == 0 and outside < 0.3
+    far_commoner = outside > 2 * event[subcohort].mean()
+    return bool(far_commoner and expected - observed > 5 * np.sqrt(variance) and not harmless)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bayescc_jax.data.reading import clean_column, describe_rows, find_column
+from bayescc_jax.data.reading.cells import tidy
 from bayescc_jax.errors import DataError, DataWarning
 
 EPOCH = pd.Timestamp("1970-01-01")
@@ -32,6 +33,16 @@ class Report:
         if text not in self.warnings:
             self.warnings.append(text)
 
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Hold the reader's warnings, to be issued and printed with the rest."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            yield
+        for warning in caught:
+            if issubclass(warning.category, DataWarning):
+                self.warn(str(warning.message))
+
     def raise_warnings(self) -> None:
         """Issue the warnings, pointing at the caller of the public function that calls this."""
         for text in self.warnings:
@@ -39,12 +50,18 @@ class Report:
 
 
 class Columns:
-    """A table whose columns are cleaned on first use, so that the others cost and raise nothing."""
+    """A table whose columns are cleaned on first use, so that the others cost and raise nothing.
+
+    Attributes:
+        cleaned: The columns read so far, and the derived ones.
+        value_labels: For each labelled column, the label of each code.
+    """
 
     def __init__(self, table: pd.DataFrame, report: Report) -> None:
         self.table = table
         self.report = report
         self.cleaned: dict[str, pd.Series] = {}
+        self.value_labels: dict[str, Mapping[float, str]] = table.attrs.get("value_labels", {})
 
     def __len__(self) -> int:
         return len(self.table)
@@ -52,12 +69,8 @@ class Columns:
     def __getitem__(self, name: str) -> pd.Series:
         header = self.header(name)
         if header not in self.cleaned:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", DataWarning)
+            with self.report.listening():
                 self.cleaned[header] = clean_column(self.table[header])
-            for warning in caught:
-                if issubclass(warning.category, DataWarning):
-                    self.report.warn(str(warning.message))
         return self.cleaned[header]
 
     def header(self, name: str) -> str:
@@ -84,13 +97,14 @@ class Columns:
     def cleaned_table(self) -> pd.DataFrame:
         """The table with its cleaned and derived columns in place."""
         table = self.table.copy(deep=False)
-        labels = table.attrs.get("value_labels", {})
-        table.attrs = {}
+        derived = {name: series.array for name, series in self.cleaned.items() if name not in table.columns}
         for header, series in self.cleaned.items():
-            if header not in table.columns or table[header].dtype != np.float64 or header in labels:
+            if header not in derived and (table[header].dtype != np.float64 or header in self.value_labels):
                 table[header] = series.array
-        if labels:
-            table.attrs["value_labels"] = {key: labels[key] for key in labels if key not in self.cleaned}
+        if derived:
+            table = pd.concat([table, pd.DataFrame(derived, table.index)], axis=1)
+        labels = {header: each for header, each in self.value_labels.items() if header not in self.cleaned}
+        table.attrs = {**self.table.attrs, "value_labels": type(self.value_labels)(labels)}
         return table
 
 
@@ -140,6 +154,6 @@ def as_numbers(series: pd.Series) -> Float[np.ndarray, " rows"]:
 
 def label_of(value: Any) -> str:
     """A level as text. A whole number has one spelling, whether a file stores it as 2 or 2.0."""
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 1e15:
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 1e15:
         return str(int(value))
-    return str(value).strip()
+    return tidy(str(value))

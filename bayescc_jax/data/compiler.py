@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.data.columns import Columns, as_numbers, label_of
+from bayescc_jax.data.columns import Columns, as_numbers
 from bayescc_jax.data.formula import called, names_in, text_of
 from bayescc_jax.data.reading import clean_column
 from bayescc_jax.data.reading.names import quote
@@ -106,6 +106,9 @@ class Compiler:
     def number(self, node: ast.expr) -> Expression:
         expression = self.compile(node)
         variable = self.variable(expression)
+        if variable and variable.codes:
+            steps = enumerate(variable.codes)
+            return total([apply("multiply", code, apply("equal", expression, k)) for k, code in steps])
         if variable and variable.kind == "factor":
             raise DataError(
                 f"{variable.name!r} is categorical ({quote(variable.labels)}), but is used as a number. "
@@ -115,6 +118,8 @@ class Compiler:
 
     def python(self, node: ast.expr) -> Any:
         """Python's own value of a node, on the rows where its columns are measured."""
+        if isinstance(node, ast.Constant):
+            return node.value
         gaps = [self.columns.gaps(name) for name in names_in(node)]
         return run_python(node, self.columns, ~np.any(gaps, axis=0) if gaps else slice(None))
 
@@ -297,10 +302,8 @@ class Compiler:
     @staticmethod
     def level(variable: Variable, value: Any) -> float:
         """The number that stands for a level as the user wrote it."""
-        if label_of(value) in variable.labels:
-            return float(variable.labels.index(label_of(value)))
-        if value in variable.codes:
-            return float(variable.codes.index(value))
+        if (position := variable.position(value)) is not None:
+            return position
         if variable.kind != "factor":
             cleaned = clean_column(pd.Series([value], name=variable.name))
             if cleaned.dtype.kind == ("M" if variable.kind == "date" else "f") and not cleaned.hasnans:

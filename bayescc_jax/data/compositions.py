@@ -35,8 +35,9 @@ class Composition:
         # A row with gaps is wrong too if its other parts already fill the whole.
         if (full := np.nansum(shares, axis=1) >= self.total * (1 - 1e-9)).any():
             raise DataError(
-                f"The parts {quote(self.parts)} leave no remainder of {self.total:g} in {columns.rows(full)}. "
-                "Correct these rows, give the right total=, or leave out one part to be the reference."
+                f"The parts {quote(self.parts)} leave no remainder of {self.total:g} in "
+                f"{columns.rows(full)}. Correct these rows, give the right total=, or leave out one part to "
+                "be the reference."
             )
         return np.log(np.where(shares == 0, self.zero, shares) / remainder[:, None]) / self.scales
 
@@ -157,8 +158,8 @@ def fit_composition(
     if scale:
         if len(ratios) < 2 or not np.ptp(ratios, axis=0).all():
             raise DataError(
-                f"The log-ratios of {quote(parts)} do not all vary in the {reference_name}, so they cannot be "
-                "scaled. Remove the constant part, or give scale=False."
+                f"The log-ratios of {quote(parts)} do not all vary in the {reference_name}, so they cannot "
+                "be scaled. Remove the constant part, or give scale=False."
             )
         composition = replace(composition, scales=tuple(ratios.std(axis=0, ddof=1).tolist()))
         note += f", per standard deviation in the {reference_name} ({len(ratios):,} rows)"

@@ -1,7 +1,7 @@
 """How a fit turns rows into terms, kept as plain data so that it can be stored and shared."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -179,15 +179,8 @@ class Encoding:
 
 
 def _as_rows(new_rows: Any) -> pd.DataFrame:
-    """A table, from one row given as a Series or from a mapping in which single values repeat."""
-    if isinstance(new_rows, pd.Series):
-        new_rows = new_rows.to_dict()
-    if isinstance(new_rows, Mapping):
-        rows = max((len(each) for each in new_rows.values() if np.ndim(each)), default=1)
-        new_rows = {name: each if np.ndim(each) else [each] * rows for name, each in new_rows.items()}
-    if isinstance(new_rows, list) and all(isinstance(each, Mapping) for each in new_rows):
-        new_rows = pd.DataFrame(new_rows)
-    return as_table(new_rows)
+    """A table, also from one row taken out of a DataFrame."""
+    return as_table(new_rows.to_dict() if isinstance(new_rows, pd.Series) else new_rows)
 
 
 def _tuples(value: Any) -> Any:

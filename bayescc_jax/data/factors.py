@@ -14,7 +14,7 @@ from bayescc_jax.data.columns import label_of
 from bayescc_jax.data.compiler import Compiler
 from bayescc_jax.data.compositions import parts_of, ratio_name
 from bayescc_jax.data.encoding import Guard, Strata
-from bayescc_jax.data.formula import Factor, called, text_of
+from bayescc_jax.data.formula import CONTRASTS, Factor, called, text_of
 from bayescc_jax.data.limits import MAX_LEVELS, check_limit
 from bayescc_jax.data.reading.names import quote
 from bayescc_jax.data.trees import apply, product, total
@@ -58,6 +58,8 @@ def code_factor(factor: Factor, compiler: Compiler) -> Coding:
                 f"Cannot read {factor.text!r}. Write C(x), C(x, Treatment('a')) or C(x, levels=[])."
             )
         expression = compiler.compile(options.pop("data"))
+        if isinstance(named := options.get("contrasts"), ast.Name) and named.id in CONTRASTS:
+            options["contrasts"] = ast.Call(named, [], [])
         return _categorical(
             factor, expression, compiler, **{k: compiler.python(v) for k, v in options.items()}
         )

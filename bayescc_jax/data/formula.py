@@ -99,9 +99,12 @@ def names_in(node: ast.AST) -> tuple[str, ...]:
 def parse_formula(text: str, dotted: frozenset[str] = frozenset()) -> Formula:
     """Parse `Surv(...) ~ terms`. `dotted` holds headers such as `age.years`, which R leaves unquoted."""
     masked, names = _mask(text, dotted)
-    left, tilde, right = masked.partition("~")
-    if not tilde:
+    tildes = [k for k, character in enumerate(masked) if character == "~"]
+    if not tildes:
         raise DataError(f"The formula {text!r} needs an outcome, '~' and terms, {EXAMPLE}.")
+    # Inside brackets, '~' means 'not'.
+    split = next((k for k in tildes if masked.count("(", 0, k) == masked.count(")", 0, k)), tildes[0])
+    left, right = masked[:split], masked[split + 1 :]
     entry, time, event = _outcome(_factor(left.strip(), names))
     terms, strata = [], []
     for term in _terms(right, names):
@@ -200,6 +203,8 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
 
     parser = DefaultFormulaParser(include_intercept=False, feature_flags=set())
     source = re.sub(r"\bas\.factor\(", "factor(", source)
+    if re.search(r"(?<![^\s+*:(-])\.(?![^\s+*:)-])", source):
+        raise DataError("'.' for all other columns is not supported. Name each term.")
     try:
         tree = parser.get_ast(source)
         # Expanding a*b*c*... takes exponential time, so its size is checked first.
@@ -210,7 +215,10 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
         raise
     except Exception as error:  # formulaic lets Python's own errors through
         reason = _unmask(str(error).partition("\n")[0], names)
-        raise DataError(f"Cannot read the terms {_unmask(source, names)!r}: {reason}") from error
+        raise DataError(
+            f"Cannot read the terms {_unmask(source, names)!r}: {reason.rstrip('.')}. A name with ':' or other "
+            "symbols needs backticks, as in `C15:0`."
+        ) from error
     check_limit(len(parsed), MAX_TERMS, "terms", "Use a smaller formula.")
 
     terms = []
@@ -232,7 +240,8 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
 
 def _expanded_size(tree: Any) -> float:
     """An upper bound on the number of terms, without recursion: a long sum is a deep tree."""
-    order, sizes = [tree], {}
+    order = [tree]
+    sizes: dict[int, float] = {}
     for node in order:
         order += getattr(node, "args", ())
     for node in reversed(order):

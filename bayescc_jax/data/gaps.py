@@ -12,16 +12,18 @@ FEW = 0.2
 """A column that lacks less than this share of its values has accidental gaps, not gaps by design."""
 
 
-def infer_expensive(covariates: Sequence[str], columns: Columns, drop_incomplete: bool) -> list[str]:
+def infer_expensive(
+    covariates: Sequence[str], columns: Columns, drop_incomplete: bool, imputing: bool
+) -> list[str]:
     """The covariates with gaps, less those with few if their rows are to be dropped."""
     share = {name: columns.gaps(name).mean() for name in covariates}
     few = [name for name in share if 0 < share[name] < FEW]
     expensive = [name for name in share if share[name] > 0 and not (drop_incomplete and name in few)]
-    if few and not drop_incomplete and max(share.values()) > 0.5:
+    if imputing and few and not drop_incomplete and max(share.values()) >= FEW:
         gaps = np.any([columns.gaps(name) for name in few], axis=0)
         columns.report.warn(
             f"The few gaps in {quote(few, most=8)} ({columns.rows(gaps)}) are imputed too, beside those of "
-            "the mostly unmeasured columns. To confirm this, list every column to impute in expensive=; to "
+            "the largely unmeasured columns. To confirm this, list every column to impute in expensive=; to "
             "drop these rows instead, pass drop_incomplete=True."
         )
     if expensive:
@@ -52,8 +54,8 @@ def settle_gaps(roles: dict[str, str], columns: Columns, drop_incomplete: bool) 
                 "auxiliary": "List it in expensive= instead, to impute it too",
             }.get(role, "Fill in the values")
             raise DataError(
-                f"The {role} {name!r} is missing in {gaps.sum():,} of {len(gaps):,} rows ({columns.rows(gaps)})"
-                f". {remedy}, or drop those rows with drop_incomplete=True."
+                f"The {role} {name!r} is missing in {gaps.sum():,} of {len(gaps):,} rows "
+                f"({columns.rows(gaps)}). {remedy}, or drop those rows with drop_incomplete=True."
             )
         incomplete |= gaps
         counts.append(f"{name} {gaps.sum():,}")
@@ -63,8 +65,8 @@ def settle_gaps(roles: dict[str, str], columns: Columns, drop_incomplete: bool) 
         # Dropping most of a cohort for a column measured by design leaves a sample that is rich in cases.
         tell = columns.report.warn if incomplete.mean() > 0.5 else columns.report.note
         tell(
-            f"Dropped {incomplete.sum():,} of {len(columns):,} rows as incomplete ({columns.rows(incomplete)}; "
-            f"gaps: {', '.join(counts)})."
+            f"Dropped {incomplete.sum():,} of {len(columns):,} rows as incomplete "
+            f"({columns.rows(incomplete)}; gaps: {', '.join(counts)})."
         )
         columns.keep(~incomplete)
     return int(incomplete.sum())

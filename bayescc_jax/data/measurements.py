@@ -23,8 +23,8 @@ def check_ever_measured(compiler: Compiler) -> None:
             raise DataError(f"The expensive column {name!r} is never measured. Was the wrong column named?")
         if np.nanmin(values) == np.nanmax(values):
             raise DataError(
-                f"The expensive column {name!r} is constant in the {np.sum(~np.isnan(values)):,} rows where it "
-                "is measured. If a blank means 'no', write it in; otherwise remove the column."
+                f"The expensive column {name!r} is constant in the {np.sum(~np.isnan(values)):,} rows where "
+                "it is measured. If a blank means 'no', write it in; otherwise remove the column."
             )
         check_limit(len(variable.labels), MAX_LEVELS, f"levels of {name!r}", "Merge some.")
 

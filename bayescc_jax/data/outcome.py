@@ -52,8 +52,8 @@ def read_outcome(formula: Formula, columns: Columns) -> Outcome:
         )
         if formula.entry is None:
             report.warn(
-                f"{formula.time.text!r} is a date and no entry is given, so everyone is at risk from the same "
-                "day. Otherwise write Surv(entry, exit, event) or Surv(exit - entry, event)."
+                f"{formula.time.text!r} is a date and no entry is given, so everyone is at risk from the "
+                "same day. Otherwise write Surv(entry, exit, event) or Surv(exit - entry, event)."
             )
     for factor, values in zip(factors, times, strict=True):
         if (values < 0).any():
@@ -67,8 +67,8 @@ def read_outcome(formula: Formula, columns: Columns) -> Outcome:
     if formula.entry and (late := tied[0] >= tied[1]).any():
         raise DataError(
             f"Entry ({formula.entry.text!r}) is not before exit ({formula.time.text!r}) in "
-            f"{columns.rows(late)}. A row is at risk after its entry, up to its exit: correct or remove these "
-            "rows, or add a little to the exit of those who left on the day that they entered."
+            f"{columns.rows(late)}. A row is at risk after its entry, up to its exit: correct or remove "
+            "these rows, or add a little to the exit of those who left on the day that they entered."
         )
     plain = all(isinstance(each.node, ast.Name) or _is_difference(each.node) for each in factors)
     unit = "days" if origin or (plain and "m" in kinds) else None
@@ -95,10 +95,11 @@ def merge_ties(times: Times) -> Times:
 
 
 def _kind(factor: Factor, columns: Columns) -> str:
-    """NumPy's letter for what a time is: "M" for dates, "m" for durations."""
-    if not any(is_date(columns[name]) or columns[name].dtype.kind == "m" for name in factor.names):
-        return "f"
-    return getattr(getattr(run_python(factor.node, columns, slice(0, 2)), "dtype", None), "kind", "f")
+    """NumPy's letter for what a time is: "M" for a date, "m" for a duration, else a number's."""
+    if any(is_date(columns[name]) for name in factor.names):
+        return getattr(getattr(run_python(factor.node, columns, slice(0, 2)), "dtype", None), "kind", "f")
+    durations = all(columns.table[columns.header(name)].dtype.kind == "m" for name in factor.names)
+    return "m" if durations and factor.names else "f"
 
 
 def _is_difference(node: ast.expr) -> bool:
@@ -119,11 +120,16 @@ def _read_event(factor: Factor, compiler: Compiler) -> Bool[np.ndarray, " rows"]
             f"censored. For the reverse write {factor.text} == 1."
         )
     else:
-        example = repr(levels[-1]) if np.isnan(values).all() else levels[-1]
+        example = levels[-1] if levels[-1].isdigit() else repr(levels[-1])
         raise DataError(
             f"The event {factor.text!r} must be 0/1, true/false, yes/no or 1/2, but holds "
             f"{quote(levels, most=6)} (see {compiler.columns.rows(~event & (values != 0))}). Say which value "
             f"is the event, as in Surv(time, {factor.text} == {example})."
+        )
+    if len(levels) == 2 and levels[1].casefold() in ("alive", "censored", "no"):
+        raise DataError(
+            f"By its codes, the event in {factor.text!r} would be {levels[1]!r}. Say which value is the event, "
+            f"as in Surv(time, {factor.text} == {levels[0]!r})."
         )
     if not event.any():
         raise DataError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from bayescc_jax.data.arguments import as_factor, as_names, as_terms
 from bayescc_jax.data.columns import Columns
 from bayescc_jax.data.compositions import parts_of, ratio_name
-from bayescc_jax.data.formula import Factor, Formula, Term, called, factors_of
+from bayescc_jax.data.formula import Factor, Formula, Term, called, factors_of, names_in
 from bayescc_jax.data.gaps import infer_expensive
 from bayescc_jax.errors import DataError
 
@@ -39,6 +39,7 @@ def assign_roles(
     auxiliary: Sequence[str],
     sampling_strata: Sequence[str],
     drop_incomplete: bool,
+    imputing: bool,
 ) -> Roles:
     def headers(factors: Iterable[Factor | None]) -> list[str]:
         return list(dict.fromkeys(columns.header(name) for each in factors if each for name in each.names))
@@ -56,6 +57,9 @@ def assign_roles(
 
     # In Surv(age, age + years, event) or Surv(exit - entry, event), the baseline column is no outcome.
     baseline = {*headers([formula.entry]), *covariates, *strata}
+    for node in ast.walk(formula.time.node):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
+            baseline.update(map(columns.header, names_in(node.right)))
     outcome = frozenset(
         name
         for names in (exit_columns, event_columns)
@@ -72,7 +76,7 @@ def assign_roles(
     compositions = _compositions([*factors, *helper_factors], columns)
     ratios = {ratio_name(part): part for parts in compositions for part in parts}
     if expensive is None:
-        chosen = infer_expensive(covariates, columns, drop_incomplete)
+        chosen = infer_expensive(covariates, columns, drop_incomplete, imputing)
     else:
         listed = as_names(expensive, "expensive")
         chosen = [ratios.get(name) or _expensive_header(name, columns) for name in listed]
@@ -95,7 +99,7 @@ def assign_roles(
         for name in set(names) & set(chosen):
             raise DataError(
                 f"{name!r} is the {role}, which must be known for every row, so it cannot also be expensive "
-                "(imputed). Remove it from one of the two, or drop rows that lack it with drop_incomplete=True."
+                "(imputed). Remove it from one of the two, or drop its gaps with drop_incomplete=True."
             )
         complete |= {name: role for name in names if role != "auxiliary" or name not in complete}
     return Roles(

@@ -63,7 +63,7 @@ def separating_terms(cohort: Cohort) -> list[str]:
     if not cheap.all():
         measured = ~np.isnan(cohort.design)
         patterns: dict[bytes, list[int]] = {}
-        for term in np.flatnonzero(~cheap):
+        for term in np.flatnonzero(~cheap).tolist():
             patterns.setdefault(np.packbits(measured[:, term]).tobytes(), []).append(term)
         for terms in patterns.values():
             rows = np.flatnonzero(measured[:, terms[0]])

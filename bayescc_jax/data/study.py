@@ -102,14 +102,16 @@ def prepare(
     """
     if not isinstance(formula, str):
         raise DataError(f"The formula comes first and is text, {EXAMPLE}; got {type(formula).__name__}.")
-    table = as_table(data)
-    if not len(table):
-        raise DataError("The data have no rows.")
+    report = Report()
+    with report.listening():
+        table = as_table(data)
+    report.notes += table.attrs.get("notes", ())
     check_limit(len(table), MAX_ROWS, "rows", "Analyse a part of the cohort.")
-    report = Report(list(table.attrs.get("notes", ())))
     columns = Columns(table, report)
     parsed = parse_formula(formula, dotted_headers(columns, formula))
-    roles = assign_roles(parsed, columns, expensive, auxiliary, sampling_strata, drop_incomplete)
+    roles = assign_roles(
+        parsed, columns, expensive, auxiliary, sampling_strata, drop_incomplete, whole_cohort
+    )
     dropped = settle_gaps(roles.complete, columns, drop_incomplete)
 
     outcome = read_outcome(parsed, columns)
@@ -154,6 +156,7 @@ def prepare(
     if whole_cohort:
         checks.check_whole_cohort(cohort, members, group, report)
     checks.check_measured(cohort, whole_cohort, report)
+    checks.check_inputs(cohort, columns)
     at_risk = checks.check_at_risk(cohort, columns)
     checks.check_rank(cohort, at_risk)
     checks.check_separation(cohort, report)

@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from contextlib import suppress
+import numbers
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ from bayescc_jax.data.reading.names import quote
 from bayescc_jax.errors import DataError
 
 Values = Float[np.ndarray, " rows"]
+ANSWERS = dict.fromkeys(["0", "no", "n", "false"], 0.0) | dict.fromkeys(["1", "yes", "y", "true"], 1.0)
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Variable:
         name: The header, or the code's text.
         kind: A factor's values are the positions of its labels, and a date's are days since 1970.
         labels: The levels of a factor, or the spellings of 0 and 1 in a column such as yes/no.
-        codes: The number that the user's file holds for each label, if it has value labels.
+        codes: The number that the user's file holds for each level of a factor, if it has any.
         computed: Whether it comes from Python code.
         code: That code, where it is safe to run on new rows. It is never stored.
     """
@@ -50,34 +51,42 @@ class Variable:
             for name in names_in(self.code):
                 _refuse_gaps(name, columns.gaps(name), columns)
             series = as_series(run_python(self.code, columns), self.name, len(columns))
-        elif self.kind == "factor" and numeric_codes(columns.table, columns.header(self.name)) is None:
-            # A few rows say too little of a column's type: 'yes' alone may be one level of three.
-            series = columns.table[columns.header(self.name)]
-        else:
+        elif not self.labels:
             series = columns[self.name]
+        else:
+            # A few rows say too little of a column's type: 'yes' alone may be one level of three.
+            header = columns.header(self.name)
+            series, labels = columns.table[header], columns.value_labels.get(header)
+            series = series.map(lambda cell: labels.get(cell, cell)) if labels else series
         _refuse_gaps(self.name, series.isna().to_numpy(), columns)
-        return self._positions(series, columns) if self.kind == "factor" else self._numbers(series, columns)
+        return self._positions(series, columns) if self.labels else self._numbers(series, columns)
+
+    def position(self, level: Any) -> float | None:
+        """The value that stands for a label or a code. Case matters only where it tells levels apart."""
+        text, folded = label_of(level), [label.casefold() for label in self.labels]
+        if text in self.labels:
+            return float(self.labels.index(text))
+        if self.kind == "number" and self.labels and text.casefold() in ANSWERS:
+            return ANSWERS[text.casefold()]
+        if folded.count(text.casefold()) == 1:
+            return float(folded.index(text.casefold()))
+        is_code = isinstance(level, numbers.Real | np.bool_) and level in self.codes
+        return float(self.codes.index(float(level))) if is_code else None
 
     def _positions(self, series: pd.Series, columns: Columns) -> Values:
-        known = {label_of(code): position for position, code in enumerate(self.codes)}
-        known |= {label: position for position, label in enumerate(self.labels)}
         rows, found = pd.factorize(series)
-        values = np.array([known.get(label_of(each), -1.0) for each in found], float)[rows]
-        if (values < 0).any():
-            raise unseen_level(self.name, series[values < 0].unique(), self.labels, columns.rows(values < 0))
+        values = np.array([self.position(each) for each in found], float)[rows]
+        if (unseen := np.isnan(values)).any():
+            raise unseen_level(self.name, series[unseen].unique(), self.labels, columns.rows(unseen))
         return values
 
     def _numbers(self, series: pd.Series, columns: Columns) -> Values:
-        if is_factor(series) and not is_factor(plain := _numeric_categories(series)):
-            series = plain
-        if is_factor(series) or is_date(series) != (self.kind == "date"):
+        text = is_factor(series) and series.cat.categories.dtype.kind not in "biuf"
+        if text or is_date(series) != (self.kind == "date"):
             raise DataError(
                 f"{self.name!r} held {self.kind}s in the fit, but the new rows have {quote(series.unique())}."
             )
-        values = as_numbers(series)
-        if self.labels and (unseen := (values != 0) & (values != 1)).any():
-            raise unseen_level(self.name, np.unique(values[unseen]), self.labels, columns.rows(unseen))
-        return values
+        return as_numbers(series)
 
 
 def unseen_level(name: str, found: Any, labels: Any, rows: str) -> DataError:
@@ -93,18 +102,28 @@ def learn_column(columns: Columns, header: str) -> tuple[Variable, Values]:
     kind, labels, values = _describe(series, header, columns)
     if header not in columns.table.columns:
         return Variable(header, kind), values
-    raw, numbers = columns.table[header], numeric_codes(columns.table, header)
-    if kind == "number" and (raw.dtype.kind not in "iuf" or numbers is not None):
-        # Keep the words behind 0 and 1, so that C(smoker) has the level 'yes'.
-        zero, one = values == 0, values == 1
-        if zero.any() and one.any() and (zero | one | np.isnan(values)).all():
-            labels = label_of(raw.iloc[zero.argmax()]), label_of(raw.iloc[one.argmax()])
+    if kind == "number":
+        labels = _words_for_truth(columns.table[header], values, columns.value_labels.get(header))
     codes: tuple[float, ...] = ()
-    if labels and numbers is not None:
-        codes = tuple(float(numbers.iloc[np.argmax(values == k)]) for k in range(len(labels)))
-    elif kind == "factor" and series.cat.categories.dtype.kind in "iuf":
-        codes = tuple(map(float, labels))
+    if kind == "factor" and header in columns.value_labels:
+        with columns.report.listening():
+            stored = np.asarray(numeric_codes(columns.table, header))
+        codes = tuple(float(stored[np.argmax(values == k)]) for k in range(len(labels)))
+    elif kind == "factor" and series.cat.categories.dtype.kind in "biuf":
+        codes = tuple(series.cat.remove_unused_categories().cat.categories.astype(float))
     return Variable(header, kind, labels, codes), values
+
+
+def _words_for_truth(raw: pd.Series, values: Values, value_labels: Any) -> tuple[str, ...]:
+    """The words behind 0 and 1, so that `C(smoker)` has the level True."""
+    if raw.dtype.kind in "iuf" and value_labels is None:
+        return ()
+    zero, one = values == 0, values == 1
+    if not (zero.any() and one.any() and (zero | one | np.isnan(values)).all()):
+        return ()
+    cells = raw.iloc[[zero.argmax(), one.argmax()]]
+    words = tuple(label_of((value_labels or {}).get(cell, cell)) for cell in cells)
+    return words if len(set(words)) == 2 and all(word[:1].isalpha() for word in words) else ()
 
 
 def learn_code(node: ast.expr, result: Any, columns: Columns) -> tuple[Variable, Values]:
@@ -180,12 +199,6 @@ def _works_row_by_row(node: ast.expr, series: pd.Series, columns: Columns) -> bo
         elif found.tolist() != expected.tolist():
             return False
     return True
-
-
-def _numeric_categories(series: pd.Series) -> pd.Series:
-    with suppress(TypeError, ValueError):
-        return series.astype(float)
-    return series
 
 
 def _refuse_gaps(name: str, gaps: np.ndarray, columns: Columns) -> None:

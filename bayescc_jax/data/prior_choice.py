@@ -1,0 +1,108 @@
+"""From the `prior` argument to a prior on each term."""
+
+import difflib
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayescc_jax.data.separation import separating_terms
+from bayescc_jax.data.study import Study
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.priors import DefaultBlock, DistributionBlock, FlatBlock, Prior, PriorBlock
+from bayescc_jax.estimators.shrinkage import Horseshoe, NormalShrinkage, ShrinkageBlock
+
+
+def choose_prior(prior: Any, study: Study, scale: np.ndarray) -> tuple[Prior, str]:
+    """The prior, and its description. `scale` is each term's standard deviation, or one if it is 0/1."""
+    names = study.cohort.terms
+    assigned = _assign(prior, study)
+    covered = [term for terms, _ in assigned for term in terms]
+    if repeated := sorted({names[term] for term in covered if covered.count(term) > 1}):
+        raise DataError(f"The prior is given more than once for {repeated}. Name each term in one key only.")
+    if rest := tuple(term for term in range(len(names)) if term not in covered):
+        assigned.append((rest, None))
+
+    blocks = tuple(
+        _block(choice, scale[list(terms)], [names[t] for t in terms]) for terms, choice in assigned
+    )
+    flat = {
+        names[t]
+        for (terms, _), block in zip(assigned, blocks, strict=True)
+        if isinstance(block, FlatBlock)
+        for t in terms
+    }
+    if flat and (separating := [name for name in separating_terms(study.cohort) if name in flat]):
+        raise DataError(
+            f"{separating} separate the cases from the others at risk, so under a flat prior the posterior is "
+            "improper. Use the default prior, or merge or drop those terms."
+        )
+    described = [
+        _describe(choice) + ("" if len(assigned) == 1 else f" on {', '.join(names[t] for t in terms)}")
+        for terms, choice in assigned
+    ]
+    return Prior(blocks, tuple(terms for terms, _ in assigned)), "; ".join(described)
+
+
+def _assign(prior: Any, study: Study) -> list[tuple[tuple[int, ...], Any]]:
+    features = study.cohort.features
+    if isinstance(prior, Mapping):
+        return [(_terms_of(key, study), choice) for key, choice in prior.items()]
+    everything = tuple(range(len(features)))
+    if isinstance(prior, NormalShrinkage | Horseshoe):
+        return [(tuple(term for term in everything if features[term] is not None) or everything, prior)]
+    return [(everything, prior)]
+
+
+def _terms_of(key: Any, study: Study) -> tuple[int, ...]:
+    """A key is a coefficient's name, a term of the formula such as a factor, or a tuple of those."""
+    if isinstance(key, tuple | frozenset) and key:
+        return tuple(term for part in key for term in _terms_of(part, study))
+    names = study.cohort.terms
+    known = {**study.encoding.term_groups, **{name: (name,) for name in names}}
+    spelt = {_bare(name): members for name, members in known.items()}
+    members = known.get(key) or spelt.get(_bare(str(key)))
+    if members is None:
+        near = difflib.get_close_matches(str(key), known, n=1)
+        hint = f"Did you mean '{near[0]}'?" if near else f"The terms are {list(names)}."
+        raise DataError(f"The prior names {key!r}, which is not a term of the model. {hint}")
+    return tuple(names.index(member) for member in members)
+
+
+def _bare(name: str) -> str:
+    return name.replace("`", "").replace(" ", "")
+
+
+def _block(choice: Any, scale: np.ndarray, names: list[str]) -> PriorBlock:
+    if choice is None:
+        return DefaultBlock(scale)  # type: ignore[arg-type]
+    if isinstance(choice, str) and choice == "flat":
+        return FlatBlock(scale)  # type: ignore[arg-type]
+    if isinstance(choice, NormalShrinkage | Horseshoe):
+        return ShrinkageBlock.of(choice, scale)
+    from numpyro.distributions import Distribution
+
+    if isinstance(choice, Distribution):
+        return DistributionBlock.of(choice, scale, names)
+    raise DataError(
+        f"The prior for {names} is {choice!r}. Give None for the default, 'flat', a numpyro distribution such as "
+        "numpyro.distributions.Normal(0, 1), NormalShrinkage() or Horseshoe(), or a mapping from terms to those."
+    )
+
+
+def _describe(choice: Any) -> str:
+    if choice is None:
+        return "Student t(3, 0, 1) per SD, or per unit of a 0/1 term (default)"
+    if isinstance(choice, str):
+        return choice
+    if isinstance(choice, NormalShrinkage | Horseshoe):
+        return f"{choice} per SD"
+    parameters = [
+        name for name in inspect.signature(type(choice)).parameters if name in choice.arg_constraints
+    ]
+    values = [np.asarray(getattr(choice, name)) for name in parameters]
+    shown = [
+        f"{n}={v.item():g}" if v.size == 1 else f"{n}=..." for n, v in zip(parameters, values, strict=True)
+    ]
+    return f"{type(choice).__name__}({', '.join(shown)}) per unit"
