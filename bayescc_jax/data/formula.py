@@ -216,8 +216,8 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
     except Exception as error:  # formulaic lets Python's own errors through
         reason = _unmask(str(error).partition("\n")[0], names)
         raise DataError(
-            f"Cannot read the terms {_unmask(source, names)!r}: {reason.rstrip('.')}. A name with ':' or other "
-            "symbols needs backticks, as in `C15:0`."
+            f"Cannot read the terms {_unmask(source, names)!r}: {reason.rstrip('.')}. A name with ':' or "
+            "other symbols needs backticks, as in `C15:0`."
         ) from error
     check_limit(len(parsed), MAX_TERMS, "terms", "Use a smaller formula.")
 

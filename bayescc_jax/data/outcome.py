@@ -128,8 +128,8 @@ def _read_event(factor: Factor, compiler: Compiler) -> Bool[np.ndarray, " rows"]
         )
     if len(levels) == 2 and levels[1].casefold() in ("alive", "censored", "no"):
         raise DataError(
-            f"By its codes, the event in {factor.text!r} would be {levels[1]!r}. Say which value is the event, "
-            f"as in Surv(time, {factor.text} == {levels[0]!r})."
+            f"By its codes, the event in {factor.text!r} would be {levels[1]!r}. Say which value is the "
+            f"event, as in Surv(time, {factor.text} == {levels[0]!r})."
         )
     if not event.any():
         raise DataError(

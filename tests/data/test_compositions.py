@@ -126,6 +126,7 @@ def test_the_papers_rise_in_stearic_acid_has_a_hazard_ratio_of_1_10_with_its_rou
     np.testing.assert_allclose((change * sds)[others], np.log(54.01 / 52.69))
     # The paper leaves out C18:0's own factor, and rounds the shift of the others to 0.025.
     assert (ratios ** ((change * sds).round(3) / sds))[others].prod() == pytest.approx(1.10, abs=0.005)
+    assert (ratios**change)[others].prod() == pytest.approx(1.099, abs=0.0005)
     own = np.log(15.29 / 13.97) * np.log(0.99) / 0.11
     expected = np.exp(np.log(54.01 / 52.69) * np.sum(np.log(ratios) / sds) + own)
     assert (ratios**change).prod() == pytest.approx(expected)
