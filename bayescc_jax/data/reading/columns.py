@@ -3,6 +3,7 @@
 import unicodedata
 import warnings
 from collections import Counter
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -64,8 +65,10 @@ def _convert(series: pd.Series, decimal_comma: bool) -> pd.Series:
     if dtype.kind == "M":
         return series if series.dt.tz is None else series.dt.tz_convert(None)
     held = types.infer_dtype(series) if dtype == np.object_ else None
-    if dtype.kind == "m" or held == "timedelta":
-        return pd.to_timedelta(series) / pd.Timedelta(days=1)
+    if dtype.kind == "m":
+        return series / pd.Timedelta(days=1)
+    if held == "timedelta":  # One by one: Python's durations have a wider range than pandas's.
+        return series.map(lambda span: np.nan if pd.isna(span) else span / timedelta(days=1)).astype(float)
     if dtype.kind in "biuf" or held in ("floating", "mixed-integer-float", "boolean"):
         values = series.to_numpy(dtype="float64", na_value=np.nan)
         return pd.Series(values, index=series.index, name=series.name)
