@@ -193,8 +193,8 @@ def test_a_labelled_event_coded_one_and_two_is_read_as_in_r_and_says_so(wilms, t
     labels = {"relapse": {1: "well", 2: "relapsed"}}
     table = wilms.assign(relapse=1 + wilms["relapse"])
     pyreadstat.write_dta(table, tmp_path / "wilms", variable_value_labels=labels)
-    with pytest.warns(DataWarning, match="relapsed is an event"):
-        study = prepare(FORMULA, tmp_path / "wilms")
+    study = prepare(FORMULA, tmp_path / "wilms")
+    assert "relapsed is an event" in " ".join(study.notes + study.warnings)
     np.testing.assert_array_equal(study.cohort.event, wilms["relapse"] == 1)
 
 
