@@ -66,9 +66,9 @@ def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
     parameters = 1 + len(measurements.predictor_names) + len(measurements.columns)
     if whole_cohort and complete < min(3 * parameters, len(event)):
         report.warn(
-            f"Only {complete:,} rows are measured in full, which is few for an imputation model of "
-            f"{len(measurements.columns)} columns on {len(measurements.predictor_names)} predictors. Use "
-            "fewer auxiliaries, strata or expensive columns."
+            f"Only {complete:,} rows are measured in full, which is few for the imputation model: three for "
+            f"each predictor and column would be {3 * parameters}. Use fewer auxiliaries, strata or "
+            "expensive columns."
         )
 
 

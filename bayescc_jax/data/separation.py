@@ -53,8 +53,8 @@ def separating_terms(cohort: Cohort) -> list[str]:
     """The terms in which the likelihood is monotone, such as a level without events.
 
     Single terms are always found, and so are combinations that are equal in all cases of a stratum, such
-    as a reference level without events. Other combinations are sought where cases are few. Terms that
-    read an expensive column are judged on the measured rows.
+    as a reference level without events. Other combinations of terms without gaps are sought where
+    cases are few. Terms that read an expensive column are judged on the measured rows.
     """
     cheap = np.array([feature is None for feature in cohort.features])
     found = np.zeros(len(cheap), bool)
@@ -94,7 +94,9 @@ def _separating(
     if len(rest) < 2:
         return found
     spread = np.array([np.ptp(design[:, term]) or 1.0 for term in terms[rest]])
-    if len(cases) < FEW_CASES_PER_TERM * len(rest) and len(rest) <= MAX_SEARCHED:
+    # A few measured rows are often separated by some mix of terms that the other rows would rule out.
+    whole = len(design) == len(cohort.time)
+    if whole and len(cases) < FEW_CASES_PER_TERM * len(rest) and len(rest) <= MAX_SEARCHED:
         basis = np.eye(len(rest))
     else:
         scaled = steps[:, rest] / spread
