@@ -89,6 +89,7 @@ def weighted_cox(
     auxiliary: str | Sequence[str] = (),
     sampling_strata: str | Sequence[str] = (),
     controls: int | None = None,
+    drop_incomplete: bool = False,
 ) -> WeightedFit:
     """Fit a Cox model to a case-cohort or nested case-control sample by a classical method.
 
@@ -105,6 +106,7 @@ def weighted_cox(
         auxiliary: Columns that predict the expensive ones, for "calibrated" and "npmle".
         sampling_strata: Columns within whose levels the subcohort was drawn, or controls were matched.
         controls: Controls per case in a nested case-control sample. By default it is estimated.
+        drop_incomplete: Drop, and report, rows that lack their follow-up, a stratum or an auxiliary.
 
     Raises:
         DataError: If the data do not fit the formula or the method.
@@ -126,17 +128,20 @@ def weighted_cox(
         auxiliary=_names(auxiliary),
         subcohort=subcohort if chosen.needs_subcohort else None,
         sampling_strata=strata,
+        drop_incomplete=drop_incomplete,
         whole_cohort=False,
     )
     if not chosen.needs_subcohort and chosen.name != "nested-case-control" and subcohort in study.table:
         # These methods ignore the subcohort, but it can show that the table is only a sample.
         study = replace(study, subcohort=study.table[subcohort].isin([1, True]).to_numpy(bool))
-    fit, doubts = _fit(study, chosen, cohort_size, ties, strata, controls)
+    sizes = _sizes(cohort_size, _levels(study, data, strata))
+    fit, doubts = _fit(study, chosen, sizes, ties, strata, controls)
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     if fit.problem:
         warnings.warn(fit.problem, ConvergenceWarning, stacklevel=2)
-    return replace(fit, notes=(*study.warnings, *fit.notes, *study.notes))
+    readings = (note for note in study.notes if "imputation model" not in note)  # there is none here
+    return replace(fit, notes=(*study.warnings, *fit.notes, *readings))
 
 
 def weighted_from_study(study: "Study", method: str = "prentice", *, ties: str = "efron") -> WeightedFit:
@@ -147,13 +152,11 @@ def weighted_from_study(study: "Study", method: str = "prentice", *, ties: str =
 def _fit(
     study: "Study",
     method: Method,
-    cohort_size: CohortSize,
+    sizes: list[float] | None,
     ties: str,
     strata: Sequence[str],
     controls: int | None,
 ) -> tuple[WeightedFit, tuple[str, ...]]:
-    levels = _levels(study, strata)
-    sizes = _sizes(cohort_size, levels)
     result = estimate(
         study.cohort,
         study.subcohort,
@@ -161,7 +164,7 @@ def _fit(
         sizes,
         ties=ties,
         sampling_stratum=study.sampling_stratum,
-        labels=list(map(str, levels)) or None,
+        labels=study.sampling_labels or None,
         controls=controls,
     )
     notes = result.doubts + result.notes
@@ -185,12 +188,20 @@ def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else () if names is None else tuple(names)
 
 
-def _levels(study: "Study", strata: Sequence[str]) -> list[Any]:
+def _levels(study: "Study", data: Any, strata: Sequence[str]) -> list[Any]:
     """Each sampling stratum as the user would write it, in the order of its code."""
     if study.sampling_stratum is None or not strata:
         return []
-    first = study.table[list(strata)].iloc[np.unique(study.sampling_stratum, return_index=True)[1]]
-    return [level if len(strata) > 1 else level[0] for level in first.itertuples(index=False, name=None)]
+    # The study's own table has read words such as "yes" as numbers.
+    table = data if isinstance(data, pd.DataFrame) and len(data) == len(study.table) else study.table
+    if not all(name in table for name in strata):
+        return list(study.sampling_labels)
+    first = table[list(strata)].iloc[np.unique(study.sampling_stratum, return_index=True)[1]]
+    levels = [
+        tuple(int(part) if isinstance(part, float) and part.is_integer() else part for part in level)
+        for level in first.itertuples(index=False, name=None)
+    ]
+    return levels if len(strata) > 1 else [level for (level,) in levels]
 
 
 def _sizes(cohort_size: CohortSize, levels: list[Any]) -> list[float] | None:
@@ -201,7 +212,11 @@ def _sizes(cohort_size: CohortSize, levels: list[Any]) -> list[float] | None:
             raise DataError(
                 "cohort_size is given by stratum, so name the strata's column in sampling_strata=."
             )
-        given = dict(cohort_size.items())
+        # Keys may be the levels' text, as when they come from JSON.
+        spelt = {str(level): level for level in levels}
+        given = {
+            key if key in levels else spelt.get(str(key), key): size for key, size in cohort_size.items()
+        }
         unmatched = [level for level in levels if level not in given]
         unmatched += [level for level, size in given.items() if level not in levels and size != 0]
         if unmatched:

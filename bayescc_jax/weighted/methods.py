@@ -130,6 +130,7 @@ def estimate(
         raise DataError(
             "No case is measured in full, so there is nothing to compare. Check the event column."
         )
+    doubts = doubts or _check_balance(sample, chosen)
     result = chosen.run(sample, cast(Ties, rule))
     return replace(result, notes=_usage(sample, chosen) + result.notes, doubts=doubts + result.doubts)
 
@@ -168,9 +169,35 @@ def _check_sizes(sample: Sample, method: Method, in_hand: np.ndarray, *, stated:
     raise DataError(f"{finding} {remedy} the whole cohort's size in cohort_size=.")
 
 
+def _check_balance(sample: Sample, method: Method) -> tuple[str, ...]:
+    """Doubt a subcohort that holds far more or fewer of the cases than random sampling would give."""
+    if not method.needs_subcohort:
+        return ()
+    cases, fraction = (
+        sample.count(sample.cohort.event),
+        sample.count(sample.subcohort) / np.maximum(sample.sizes, 1),
+    )
+    observed, expected = (sample.subcohort & sample.cohort.event).sum(), cases @ fraction
+    flags_ignore_cases = observed in (0, cases.sum())
+    if flags_ignore_cases and method.name in ("lin-ying", "chen-lo", "borgan-ii", "calibrated"):
+        return ()  # these never ask which cases are in the subcohort
+    far = abs(observed - expected) > 1 + 5 * np.sqrt(cases @ (fraction * (1 - fraction)))
+    if not (far or (observed == 0 and expected > 10)):
+        return ()
+    remedy = (
+        "If the column does not record which cases were drawn, use method='lin-ying'."
+        if flags_ignore_cases
+        else "Check cohort_size and sampling_strata, and that the table holds every case."
+    )
+    return (
+        f"The subcohort holds {observed:,} cases; a random one would hold about {expected:,.0f}. {remedy}",
+    )
+
+
 def _usage(sample: Sample, method: Method) -> tuple[str, ...]:
     """Account for each row that is not used in the obvious way."""
     event, measured, weighs = sample.cohort.event, sample.measured, method.run is not npmle
+    begun = ~np.isnan(sample.cohort.measurements.values).all(axis=1)
     counts = {
         "Cases not measured in full, for which the measured cases are weighted up": event
         & ~measured
@@ -182,7 +209,7 @@ def _usage(sample: Sample, method: Method) -> tuple[str, ...]:
             ~sample.subcohort & ~event & measured & method.needs_subcohort
         ),
         "Rows measured in part, which count as unmeasured": (
-            ~measured & ~np.isnan(sample.cohort.measurements.values).all(axis=1)
+            ~measured & (sample.subcohort | event | (not method.needs_subcohort)) & begun
         ),
     }
     return tuple(f"{text}: {rows.sum():,}." for text, rows in counts.items() if rows.any())

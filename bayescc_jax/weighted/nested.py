@@ -42,7 +42,8 @@ class ControlSampling:
         """The sampling variance of a sum of weighted values, which are zero but for the controls.
 
         Two rows compete for each draw at which both are at risk. Their covariance is taken to first
-        order in those draws, which turns Samuelsen's sum over pairs into one over event times.
+        order in those draws, which turns Samuelsen's sum over pairs into one over event times. With few
+        cases to a matched group, this errs on the high side.
         """
         probability = self.probability(controls)
         odds = weighted.T * (1 - probability) / np.where(probability > 0, probability, 1)
