@@ -120,6 +120,11 @@ class ImputationModel(eqx.Module):
         follow the missing values given the measured ones.
         """
 
+    @property
+    def is_enumerated(self) -> bool:
+        """Whether `mixture` is an exact list of points, so that no order needs checking."""
+        return False
+
     def components(self, order: int) -> int | None:
         """The size of `mixture` at this order; None if the model has no such form."""
         return None
@@ -144,7 +149,9 @@ class Imputation(abc.ABC):
     """A user's choice of imputation model, before it meets any data."""
 
     @abc.abstractmethod
-    def bind(self, measurements: Measurements, nonlinear: frozenset[int], padding: Padding) -> ImputationModel:
+    def bind(
+        self, measurements: Measurements, nonlinear: frozenset[int], padding: Padding
+    ) -> ImputationModel:
         """Check the measurements, raising `DataError`, and condition on them.
 
         Args:

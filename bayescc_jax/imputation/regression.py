@@ -1,0 +1,131 @@
+"""The default imputation model: a regression chosen by each column's type."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescc_jax.errors import DataError
+from bayescc_jax.imputation.base import Imputation, Measurements
+from bayescc_jax.imputation.chained import ChainedRegression, level_codes, standardised
+from bayescc_jax.imputation.logistic import LogisticRegression
+from bayescc_jax.imputation.normal import NormalRegression
+from bayescc_jax.padding import Padding
+
+
+@dataclass(frozen=True)
+class Regression(Imputation):
+    """Regress the expensive columns on the cheap ones. This is what `imputation=None` means.
+
+    Binary and categorical columns get logistic regressions, each given those before it. Continuous
+    columns get one multivariate normal regression, given the discrete ones, under the Jeffreys prior.
+
+    Args:
+        log: Continuous columns to model on the log scale, such as skewed assays. The Cox model still
+            sees them as the formula says.
+
+    Example:
+        >>> Regression(log="crp")
+        Regression(log=('crp',))
+    """
+
+    log: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "log", (self.log,) if isinstance(self.log, str) else tuple(self.log))
+
+    def bind(
+        self, measurements: Measurements, nonlinear: frozenset[int], padding: Padding
+    ) -> ChainedRegression:
+        columns, predictors = measurements.columns, measurements.predictors
+        discrete = tuple(index for index, column in enumerate(columns) if column.levels is not None)
+        continuous = tuple(
+            sorted(set(range(len(columns))) - set(discrete), key=lambda c: (c not in nonlinear, c))
+        )
+
+        informative = ~np.isnan(measurements.values).all(axis=1)
+        values, complete = measurements.values[informative].T, measurements.complete[informative]
+        centre = predictors.mean(axis=0)
+        is_binary = ((predictors == 0) | (predictors == 1)).all(axis=0)
+        scale = np.where(is_binary, 1.0, predictors.std(axis=0))
+        regressors = standardised(predictors[informative], centre, scale)
+        names = ["the intercept", *measurements.predictor_names]
+
+        logistic = []
+        for column, codes in zip(discrete, level_codes(columns, discrete, values), strict=True):
+            count, known = len(columns[column].levels or ()), codes >= 0
+            length = padding("measured", int(complete.sum()))
+            logistic.append(
+                LogisticRegression.fit(regressors[:, known], codes[known], count, complete[known], length)
+            )
+            indicators = codes == np.arange(1, count)[:, None]
+            shares = indicators[:, known].mean(axis=1)
+            centre = np.concatenate([centre, shares])
+            regressors = np.concatenate([regressors, np.where(known, indicators - shares[:, None], 0)])
+            names += [columns[column].name] * (count - 1)
+
+        normal = None
+        if continuous:
+            normal_values = values[list(continuous)]
+            _check_identified(regressors, names, normal_values, [columns[c].name for c in continuous])
+            used = ~np.isnan(normal_values).all(axis=0)
+            normal = NormalRegression.fit(regressors[:, used], normal_values[:, used], complete[used])
+
+        return ChainedRegression(
+            logistic=tuple(logistic),
+            normal=normal,
+            centre=centre,
+            scale=scale,  # type: ignore[arg-type]
+            columns=columns,
+            discrete=discrete,
+            continuous=continuous,
+            on_nodes=len(nonlinear.intersection(continuous)),
+            parameter_size=sum(each.mode.size for each in logistic) + (normal.noise_size if normal else 0),
+            row_noise_size=len(columns),
+            approximate=bool(discrete),
+        )
+
+    def describe(self, measurements: Measurements) -> str:
+        parts = [
+            f"{'logistic' if len(column.levels) == 2 else 'multinomial logistic'} regression for {column.name}"
+            for column in measurements.columns
+            if column.levels is not None
+        ]
+        if continuous := [column.name for column in measurements.columns if column.levels is None]:
+            kind = "normal" if len(continuous) == 1 else "multivariate normal"
+            parts.append(f"{kind} regression (Jeffreys prior) for {', '.join(continuous)}")
+        return f"{', then '.join(parts)}; predictors: {', '.join(measurements.predictor_names) or 'none'}"
+
+
+def _check_identified(
+    regressors: np.ndarray, names: list[str], values: np.ndarray, columns: list[str]
+) -> None:
+    """The Jeffreys prior is improper, so the measured rows alone must pin every parameter."""
+    measured = ~np.isnan(values)
+    needed = len(regressors) + len(values)
+    together = measured.astype(float) @ measured.T
+    for a, b in sorted(np.argwhere(together < needed).tolist(), key=lambda pair: pair[0] != pair[1]):
+        what = (
+            f"'{columns[a]}' is measured"
+            if a == b
+            else f"'{columns[a]}' and '{columns[b]}' are measured together"
+        )
+        raise DataError(
+            f"{what} in only {int(together[a, b])} rows, too few for a normal imputation model with "
+            f"{len(regressors)} predictors and {len(values)} columns, which needs {needed}. Use fewer "
+            "auxiliaries or expensive columns, imputation='bootstrap', or a numpyro model with proper priors."
+        )
+    for rows in {mask.tobytes(): mask for mask in measured}.values():
+        within = np.flatnonzero(measured[:, rows].all(axis=1))
+        centred = values[np.ix_(within, rows)]
+        stacked = np.concatenate([regressors[:, rows], centred - centred.mean(axis=1, keepdims=True)])
+        redundant = np.abs(np.diag(np.linalg.qr(stacked.T, mode="r"))) <= 1e-7 * np.linalg.norm(
+            stacked, axis=1
+        )
+        if redundant.any():
+            name = [*names, *(columns[c] for c in within)][int(redundant.argmax())]
+            raise DataError(
+                f"Among the {rows.sum()} rows where '{columns[within[0]]}' is measured, '{name}' is constant or "
+                "determined by the imputation model's other columns, so that model cannot be fitted. Leave it "
+                "out, merge its rare levels, or pass a numpyro model with proper priors."
+            )
