@@ -46,10 +46,17 @@ class Cohort:
 
     def design_given(self, values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows terms"]:
         """The design matrix for other values of the expensive columns."""
-        design = np.array(self.multipliers, dtype=float, order="F")
+        return self._design(slice(None), values)
+
+    def design_of(self, rows: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "chosen terms"]:
+        """Some rows of the design matrix."""
+        return self._design(rows, self.measurements.values[rows])
+
+    def _design(self, rows: np.ndarray | slice, values: np.ndarray) -> np.ndarray:
+        design, inputs = np.array(self.multipliers[rows], dtype=float, order="F"), list(self.inputs[rows].T)
         for term, feature in enumerate(self.features):
             if feature is not None:
                 with np.errstate(all="ignore"):
-                    design[:, term] *= evaluate(feature, list(values.T), list(self.inputs.T), np)
+                    design[:, term] *= evaluate(feature, list(values.T), inputs, np)
                 design[np.isnan(values[:, sorted(columns_in(feature))]).any(axis=1), term] = np.nan
         return design

@@ -1,0 +1,132 @@
+"""What the two estimators have in common."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from bayescc_jax.estimators.measured import MeasuredRows
+from bayescc_jax.estimators.priors import Prior
+from bayescc_jax.estimators.routes.base import Noise, Route
+
+
+class Draw(NamedTuple):
+    """One draw from the joint posterior.
+
+    Attributes:
+        log_prior: As in `Coefficients`.
+        jumps: The baseline hazard's jumps, for a row at the centre of every term.
+        gamma: What `Route.parameters` needs.
+    """
+
+    beta: Float[Array, " terms"]
+    log_prior: Float[Array, ""]
+    jumps: Float[Array, " slots"]
+    gamma: Float[Array, " size"]
+
+
+class Estimator(eqx.Module):
+    """The log of an unbiased estimate of the unnormalised posterior, as a function of (position, noise).
+
+    Get one from `Model.estimator`. It is a pytree, so pass it to jitted functions as an argument. The
+    position is a vector, whitened so that its posterior is near a standard normal. The noise is a dict
+    of standard normals. Precision follows JAX's setting at the time of the call; use float64.
+    """
+
+    prior: eqx.AbstractVar[Prior]
+    route: eqx.AbstractVar[Route | None]
+    measured: eqx.AbstractVar[MeasuredRows]
+    location: eqx.AbstractVar[Float[Array, " size"]]
+    factor: eqx.AbstractVar[Float[Array, "size size"]]
+
+    def __call__(self, position: Float[Array, " size"], noise: Noise) -> Float[Array, ""]:
+        return _log_estimate(self, position, noise)
+
+    @property
+    def initial_position(self) -> Float[Array, " size"]:
+        """The centre of the Gaussian approximation to the posterior."""
+        return jnp.zeros(self.location.shape[-1])
+
+    def sample_noise(self, key: PRNGKeyArray) -> Noise:
+        """Draw the noise from its standard normal distribution."""
+        shapes = self._noise_shapes()
+        leaves, structure = jax.tree.flatten(shapes)
+        keys = jax.random.split(key, len(leaves))
+        dtypes = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
+        return structure.unflatten(map(jax.random.normal, keys, [leaf.shape for leaf in leaves], dtypes))
+
+    def beta(self, position: Float[Array, "*batch size"]) -> Float[Array, "*batch terms"]:
+        """The log hazard ratios at one or many positions, in the user's units."""
+        return _beta(self.prior, self.location, self.factor, position)
+
+    @property
+    def latent_size(self) -> int:
+        """The length of `latent` in `log_likelihood`."""
+        noise = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self._noise_shapes()))
+        return self._gamma_size + noise
+
+    def log_likelihood(
+        self, beta: Float[Array, " terms"], latent: Float[Array, " latent"]
+    ) -> Float[Array, ""]:
+        """The log of an unbiased estimate of the averaged partial likelihood, for use in a larger model.
+
+        Args:
+            beta: Log hazard ratios in the user's units. No prior is applied to them.
+            latent: Independent standard normals, which drive the imputation model and the noise.
+        """
+        return _log_likelihood(self, beta, latent)
+
+    def _evaluate(self, position: Array, noise: Noise) -> tuple[Array, PyTree]:
+        """The log estimate, and what `_draw` needs."""
+        coordinates = self.location + self.factor @ position
+        beta, log_density, log_prior = self.prior(coordinates[: self.prior.size])
+        log_likelihood, extras = self._likelihood(beta, coordinates[self.prior.size :], noise)
+        return log_density + log_likelihood, (beta, log_prior, extras)
+
+    @property
+    def _gamma_size(self) -> int:
+        """How many coordinates of the position belong to the imputation model."""
+        return 0
+
+    @property
+    @abc.abstractmethod
+    def _incomplete_rows(self) -> int: ...
+
+    @abc.abstractmethod
+    def _noise_shapes(self) -> PyTree[jax.ShapeDtypeStruct | np.ndarray]: ...
+
+    @abc.abstractmethod
+    def _likelihood(self, beta: Array, nuisance: Array, noise: Noise) -> tuple[Array, PyTree]:
+        """The log estimate without beta's prior, but with that of the position's other coordinates."""
+
+    @abc.abstractmethod
+    def _draw(self, key: PRNGKeyArray, aux: PyTree) -> Draw:
+        """A draw from the joint posterior, from a chain's state."""
+
+
+@jax.jit
+def _log_estimate(estimator: Estimator, position: Array, noise: Noise) -> Array:
+    return estimator._evaluate(position, noise)[0]
+
+
+@jax.jit
+def _beta(prior: Prior, location: Array, factor: Array, position: Array) -> Array:
+    coordinates = (location + position @ factor.T)[..., : prior.size]
+    return jnp.vectorize(lambda each: prior(each).beta, signature="(n)->(m)")(coordinates)
+
+
+@jax.jit
+def _log_likelihood(estimator: Estimator, beta: Array, latent: Array) -> Array:
+    if latent.shape != (estimator.latent_size,):
+        raise ValueError(f"latent must have shape ({estimator.latent_size},), not {latent.shape}.")
+    leaves, structure = jax.tree.flatten(estimator._noise_shapes())
+    gamma, *parts = jnp.split(
+        latent, np.cumsum([estimator._gamma_size, *(math.prod(x.shape) for x in leaves[:-1])])
+    )
+    noise = structure.unflatten(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+    return estimator._likelihood(beta, gamma, noise)[0] + jnp.sum(gamma**2 + math.log(2 * math.pi)) / 2

@@ -1,0 +1,210 @@
+"""What the formula's functions of expensive columns ask of an imputation model."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.cohort import Cohort
+from bayescc_jax.estimators.expression import (
+    STEPPED,
+    Apply,
+    Constant,
+    Expensive,
+    Expression,
+    columns_in,
+    evaluate,
+)
+from bayescc_jax.imputation.base import Column, ImputationModel
+
+Support = tuple[float, float] | np.ndarray
+
+_LOG_BASES = {"log": 1.0, "log2": math.log(2), "log10": math.log(10)}
+
+
+@dataclass(frozen=True)
+class LogColumn(Column):
+    """The logarithm of a user's column plus `shift`."""
+
+    shift: float = 0.0
+
+
+def nonlinear_columns(cohort: Cohort) -> frozenset[int]:
+    """Columns to hold fixed so that every term is affine in the rest. Discrete ones are held first."""
+    columns = cohort.measurements.columns
+    free: frozenset[int] = frozenset()
+    for column in sorted(range(len(columns)), key=lambda c: columns[c].levels is not None):
+        if all(_degree(feature, free | {column}) <= 1 for feature in cohort.features):
+            free |= {column}
+    return frozenset(range(len(columns))) - free
+
+
+def with_log_scales(cohort: Cohort, requested: tuple[str, ...]) -> Cohort:
+    """Model on the log scale the requested columns, and those that a term needs to be positive.
+
+    The returned cohort's column is y = log(z + shift), and its terms are rewritten in y. That keeps
+    imputations in the domain, and makes `np.log(z)` linear.
+    """
+    columns, values = list(cohort.measurements.columns), cohort.measurements.values
+    continuous = {column.name: index for index, column in enumerate(columns) if column.levels is None}
+    if unknown := [name for name in requested if name not in continuous]:
+        raise DataError(
+            f"Regression(log=...) names {unknown}, but the continuous expensive columns are {[*continuous]}."
+        )
+    real: list[Support] = [np.array(c.levels) if c.levels else (-math.inf, math.inf) for c in columns]
+    shifts = {continuous[name]: 0.0 for name in requested}
+    for feature in cohort.features:
+        if feature is not None and _leaves_domain(feature, cohort, real):
+            logged = dict(_logged_columns(feature))
+            for column in columns_in(feature).intersection(continuous.values()):
+                others_fixed = [s if c == column else _measured(values[:, c]) for c, s in enumerate(real)]
+                if _leaves_domain(feature, cohort, others_fixed) and np.nanmin(
+                    values[:, column]
+                ) > -logged.get(column, 0):
+                    shifts[column] = min(logged.get(column, 0.0), shifts.get(column, math.inf))
+    if not shifts:
+        return cohort
+
+    values = values.copy()
+    for column, shift in shifts.items():
+        name = columns[column].name
+        if (bad := values[:, column] <= -shift).any():
+            raise DataError(
+                f"'{name}' cannot be modelled on the log scale: it is not positive in {bad.sum()} rows (first at "
+                f"positions {np.flatnonzero(bad)[:5].tolist()}). Replace those values, or leave it off log=."
+            )
+        values[:, column] = np.log(values[:, column] + shift)
+        columns[column] = LogColumn(
+            f"log({name} {'-+'[shift > 0]} {abs(shift):g})" if shift else f"log({name})", shift=shift
+        )
+    features = tuple(feature and _on_log_scale(feature, shifts) for feature in cohort.features)
+    measurements = replace(cohort.measurements, columns=tuple(columns), values=values)
+    return replace(cohort, features=features, measurements=measurements)
+
+
+def in_original_units(cohort: Cohort, values: np.ndarray) -> np.ndarray:
+    """Undo `with_log_scales` on values whose last axis is the expensive columns."""
+    values = np.array(values)
+    for index, column in enumerate(cohort.measurements.columns):
+        if isinstance(column, LogColumn):
+            values[..., index] = np.exp(values[..., index]) - column.shift
+    return values
+
+
+def check_terms_can_be_imputed(cohort: Cohort, model: ImputationModel) -> None:
+    """Refuse a term that is undefined, or that jumps, somewhere the model can put a value."""
+    columns = cohort.measurements.columns
+    supports = [model.support(column) for column in range(len(columns))]
+    for term, feature in zip(cohort.terms, cohort.features, strict=True):
+        if feature is None:
+            continue
+        stepped = {c for node in _nodes(feature) if _is_step(node) for c in columns_in(node)}
+        if names := [columns[c].name for c in stepped if isinstance(supports[c], tuple)]:
+            raise DataError(
+                f"'{term}' cuts the continuous expensive column '{names[0]}' into classes, which cannot be "
+                "integrated accurately. Add the classes to the table as a column of their own and name that "
+                "as expensive, or use imputation='bootstrap'."
+            )
+        if _leaves_domain(feature, cohort, supports):
+            raise DataError(
+                f"'{term}' is undefined for some values that the imputation model can give "
+                f"{sorted(columns[c].name for c in columns_in(feature))}. Add the transformed values to the table "
+                "and name that column as expensive, use imputation='bootstrap', or pass a numpyro model whose "
+                "distribution stays in the domain, such as LogNormal or Gamma."
+            )
+
+
+def _degree(expression: Expression | None, free: frozenset[int]) -> int:
+    """0 if constant in the free columns, 1 if affine, and more otherwise."""
+    if not columns_in(expression) & free:
+        return 0
+    match expression:
+        case Expensive():
+            return 1
+        case Apply("add" | "subtract" | "negative", arguments):
+            return max(_degree(each, free) for each in arguments)
+        case Apply("multiply", arguments):
+            return sum(_degree(each, free) for each in arguments)
+        case Apply("divide", (numerator, denominator)):
+            return _degree(numerator, free) + 2 * _degree(denominator, free)
+    return 2
+
+
+def _nodes(expression: Expression) -> Iterator[Expression]:
+    yield expression
+    for argument in expression.arguments if isinstance(expression, Apply) else ():
+        yield from _nodes(argument)
+
+
+def _is_step(node: Expression) -> bool:
+    return isinstance(node, Apply) and node.operation in STEPPED
+
+
+def _as_logarithm(node: Expression) -> tuple[int, float, float] | None:
+    """(column, shift, divisor) if the node is log(column + shift) / divisor."""
+    match node:
+        case Apply("log1p", (Expensive(column),)):
+            return column, 1.0, 1.0
+        case Apply(operation, (argument,)) if operation in _LOG_BASES:
+            match argument:
+                case Expensive(column):
+                    return column, 0.0, _LOG_BASES[operation]
+                case Apply(
+                    "add", (Expensive(column), Constant(shift)) | (Constant(shift), Expensive(column))
+                ):
+                    return column, shift, _LOG_BASES[operation]
+                case Apply("subtract", (Expensive(column), Constant(shift))):
+                    return column, -shift, _LOG_BASES[operation]
+    return None
+
+
+def _logged_columns(feature: Expression) -> Iterator[tuple[int, float]]:
+    return (found[:2] for found in map(_as_logarithm, _nodes(feature)) if found)
+
+
+def _on_log_scale(node: Expression, shifts: Mapping[int, float]) -> Expression:
+    if (found := _as_logarithm(node)) and shifts.get(found[0]) == found[1]:
+        return Apply("divide", (Expensive(found[0]), Constant(found[2])))
+    match node:
+        case Expensive(column) if column in shifts:
+            restored = Apply("exp", (node,))
+            return Apply("subtract", (restored, Constant(shifts[column]))) if shifts[column] else restored
+        case Apply(operation, arguments):
+            return Apply(operation, tuple(_on_log_scale(each, shifts) for each in arguments))
+    return node
+
+
+def _measured(values: np.ndarray) -> np.ndarray:
+    return values[~np.isnan(values)]
+
+
+def _leaves_domain(feature: Expression, cohort: Cohort, supports: list[Support]) -> bool:
+    """Try the feature on many combinations of extreme and ordinary values from the supports."""
+    if _degree(feature, columns_in(feature)) <= 1:
+        return False
+    rng, trials = np.random.default_rng(0), 4000
+    values = {
+        c: rng.choice(_probes(supports[c], cohort.measurements.values[:, c]), trials)
+        for c in columns_in(feature)
+    }
+    inputs = [
+        rng.choice(np.quantile(each, np.linspace(0, 1, 9), method="nearest"), trials)
+        for each in cohort.inputs.T
+    ]
+    try:
+        with np.errstate(invalid="raise", divide="raise", over="ignore", under="ignore"):
+            evaluate(feature, values, inputs, np)  # type: ignore[arg-type]
+    except FloatingPointError:
+        return True
+    return False
+
+
+def _probes(support: Support, values: np.ndarray) -> np.ndarray:
+    if not isinstance(support, tuple):
+        return np.quantile(support, np.linspace(0, 1, 33), method="nearest")
+    (low, high), mean, sd = support, np.nanmean(values), np.nanstd(values)
+    around = mean + sd * np.array([-10, -3, -1, 0, 1, 3, 10])
+    probes = np.array([*around, 0, -2 - abs(mean), 2 + 2 * abs(mean), low + 1e-6 * sd, high - 1e-6 * sd])
+    return probes[(low < probes) & (probes < high)]

@@ -1,0 +1,195 @@
+"""The integrated estimator: importance sampling over the baseline hazard's jumps.
+
+Given the jumps, rows are independent, so each missing value integrates out within its row. The jump
+at slot k is drawn as Gamma(deaths) / S_k. Any positive S_k leaves the estimate unbiased; the
+risk-set sum of E[exp(eta) | outcome] makes it nearly exact. docs/method.md has the derivation.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from bayescc_jax.cox.partial_likelihood import log_denominators
+from bayescc_jax.cox.timeline import Cells, collect, deposit
+from bayescc_jax.estimators.base import Draw, Estimator
+from bayescc_jax.estimators.measured import MeasuredRows
+from bayescc_jax.estimators.priors import Prior
+from bayescc_jax.estimators.routes.base import Laws, Noise, Route
+from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL, exponential, log_normal_density
+
+
+class Block(eqx.Module):
+    """Incomplete rows.
+
+    Attributes:
+        count: How many equal rows each stands for; zero in padding.
+        event: None if no row is a case.
+        weight: count * E[exp(eta) | outcome] / typical risk, frozen at the mode.
+        typical_hazard: The cumulative baseline hazard at the mode.
+    """
+
+    cells: Cells
+    count: Float[Array, " rows"]
+    event: Bool[Array, " rows"] | None
+    weight: Float[Array, " rows"]
+    typical_hazard: Float[Array, " rows"]
+
+
+class Levels(eqx.Module):
+    """The hazard's level over runs of consecutive events, moved from the noise into the position.
+
+    With strong effects and common events the level is tied to beta. A run's total of Exp(1) variates
+    is a Gamma, independent of their shares, so it can be split off exactly.
+
+    Attributes:
+        run: Each event's run; one past the last in padding.
+        events: How many each run has.
+    """
+
+    run: Int[Array, " events"]
+    events: Float[Array, " runs"]
+
+    def apply(self, gaps: Float[Array, " events"], levels: Float[Array, " runs"]) -> tuple[Array, Array]:
+        """Rescale each run's variates to its level, and give the levels' log density."""
+        log_total = jnp.log(self.events) + levels / jnp.sqrt(self.events)
+        total = jnp.exp(log_total)
+        log_density = self.events * log_total - total - jax.lax.lgamma(self.events) - jnp.log(self.events) / 2
+        drawn = jax.ops.segment_sum(gaps, self.run, levels.size)
+        return gaps * (total / jnp.where(drawn > 0, drawn, 1))[self.run], log_density.sum()
+
+
+class Extras(NamedTuple):
+    jumps: Float[Array, " slots"]
+    gamma: Float[Array, " size"]
+
+
+class IntegratedEstimator(Estimator):
+    """The position holds beta, gamma and any levels; the noise holds one normal for each event.
+
+    Attributes:
+        event_slot: Each event's slot; one past the last in padding.
+        order: The accuracy of the row integrals.
+    """
+
+    prior: Prior
+    route: Route | None
+    location: Float[Array, " size"]
+    factor: Float[Array, "size size"]
+    measured: MeasuredRows
+    blocks: tuple[Block, ...]
+    event_slot: Int[Array, " events"]
+    levels: Levels | None
+    order: int = eqx.field(static=True)
+
+    @property
+    def _gamma_size(self) -> int:
+        return 0 if self.route is None else self.route.position_size
+
+    @property
+    def _incomplete_rows(self) -> int:
+        return sum(block.count.shape[-1] for block in self.blocks)
+
+    def _noise_shapes(self) -> Noise:
+        hazard = {"hazard": np.full(self.event_slot.shape[-1], UNIT_EXPONENTIAL)}
+        return hazard if self.route is None else hazard | self.route.central_noise()
+
+    def _likelihood(self, beta: Array, nuisance: Array, noise: Noise) -> tuple[Array, Extras]:
+        return self._integrate(beta, nuisance, noise, (0.0,) * len(self.blocks))[:2]
+
+    def _draw(self, key: PRNGKeyArray, aux: PyTree) -> Draw:
+        beta, log_prior, extras = aux
+        return Draw(beta, log_prior, *extras)
+
+    def _ascent(self, position: Array, noise: Noise) -> tuple[Array, Array, Draw, "Retuning"]:
+        """The log estimate, its gradient, and the frozen quantities as they would be at this position.
+
+        A row's E[exp(eta) | outcome] is minus its log likelihood's derivative in its hazard, so one
+        backward pass gives everything.
+        """
+
+        def log_estimate(position: Array, nudges: tuple) -> tuple[Array, tuple]:
+            coordinates = self.location + self.factor @ position
+            beta, log_density, log_prior = self.prior(coordinates[: self.prior.size])
+            value, extras, rows = self._integrate(beta, coordinates[self.prior.size :], noise, nudges)
+            return log_density + value, (Draw(beta, log_prior, *extras), rows)
+
+        nudges = tuple(jnp.zeros_like(block.count) for block in self.blocks)
+        differentiated = jax.value_and_grad(log_estimate, argnums=(0, 1), has_aux=True)
+        (value, (draw, rows)), (gradient, slopes) = differentiated(position, nudges)
+
+        weights, hazards, excess = [], [], []
+        for block, slope, (risk, hazard) in zip(self.blocks, slopes, rows, strict=True):
+            weight = -slope / risk
+            weights.append(jnp.where(jnp.isfinite(weight) & (weight > 0), weight, block.count))
+            hazards.append(hazard)
+            excess.append(-slope * hazard - (0 if block.event is None else block.count * block.event))
+        route_tuning = None if self.route is None else self.route.summarise_excess(tuple(excess))
+        return value, gradient, draw, Retuning(tuple(weights), tuple(hazards), route_tuning)
+
+    @property
+    def _tuning(self) -> "Retuning":
+        weights, hazards = (
+            tuple(getattr(block, name) for block in self.blocks) for name in ("weight", "typical_hazard")
+        )
+        return Retuning(weights, hazards, getattr(self.route, "excess", None))
+
+    def _retuned(self, retuning: "Retuning") -> "IntegratedEstimator":
+        parts = zip(self.blocks, retuning.weights, retuning.hazards, strict=True)
+        blocks = tuple(
+            replace(block, weight=weight, typical_hazard=hazard) for block, weight, hazard in parts
+        )
+        route = self.route if retuning.excess is None else replace(self.route, excess=retuning.excess)  # type: ignore[type-var]
+        return replace(self, blocks=blocks, route=route)
+
+    def _integrate(
+        self, beta: Array, nuisance: Array, noise: Noise, nudges: tuple
+    ) -> tuple[Array, Extras, list]:
+        measured, timeline = self.measured, self.measured.timeline
+        gamma, levels = jnp.split(nuisance, [self._gamma_size])
+        laws = (
+            Laws((), jnp.zeros(()), gamma)
+            if self.route is None
+            else self.route.laws(beta, gamma, noise, self.order)
+        )
+        value = laws.log_ratio + log_normal_density(gamma).sum() + beta @ measured.case_total
+
+        measured_table = measured.risk_table(beta)
+        table = measured_table
+        risks = [
+            law.typical_risk(block.typical_hazard)
+            for block, law in zip(self.blocks, laws.blocks, strict=True)
+        ]
+        for block, risk in zip(self.blocks, risks, strict=True):
+            table = deposit(table, block.cells, block.weight * risk)
+        sums = timeline.risk_set_sums(table)
+
+        gaps = exponential(noise["hazard"])
+        if levels.size:
+            assert self.levels is not None
+            gaps, log_density = self.levels.apply(gaps, levels)
+            value += log_density
+        totals = jax.ops.segment_sum(gaps, self.event_slot, timeline.slots)
+        jumps = totals / jnp.where(measured.deaths > 0, sums, 1)
+        value += totals.sum() - measured.deaths @ log_denominators(sums, measured.deaths)
+
+        hazard_table = timeline.partial_sums(jumps)
+        value -= measured_table[1:] @ hazard_table[1:]
+        hazards = [collect(hazard_table.astype(block.count.dtype), block.cells) for block in self.blocks]
+        for block, law, hazard, nudge in zip(self.blocks, laws.blocks, hazards, nudges, strict=True):
+            value += jnp.sum(
+                block.count * law.log_likelihood(hazard + nudge, block.event, self.order), dtype=value.dtype
+            )
+        return value, Extras(jumps, laws.gamma), list(zip(risks, hazards, strict=True))
+
+
+class Retuning(NamedTuple):
+    """New values for what the estimator freezes at the mode."""
+
+    weights: tuple[Float[Array, " rows"], ...]
+    hazards: tuple[Float[Array, " rows"], ...]
+    excess: Float[Array, " groups"] | None

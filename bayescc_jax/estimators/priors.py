@@ -1,0 +1,139 @@
+"""Priors on the log hazard ratios, as maps from unconstrained coordinates."""
+
+import abc
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayescc_jax.errors import DataError
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+
+class Coefficients(NamedTuple):
+    """Coefficients in the user's units.
+
+    Attributes:
+        log_density: The prior density of the coordinates that gave them.
+        log_prior: The part that power-scaling raises to a power: the top of any hierarchy.
+    """
+
+    beta: Float[Array, " terms"]
+    log_density: Float[Array, ""]
+    log_prior: Float[Array, ""]
+
+
+class PriorBlock(eqx.Module):
+    """A prior on some terms. Its first coordinates are those terms, per standard deviation if it can."""
+
+    scale: eqx.AbstractVar[Float[Array, " terms"]]
+
+    @property
+    def size(self) -> int:
+        return self.scale.shape[-1]
+
+    @abc.abstractmethod
+    def __call__(self, coordinates: Float[Array, " size"]) -> Coefficients: ...
+
+
+class FlatBlock(PriorBlock):
+    scale: Float[Array, " terms"]
+
+    def __call__(self, coordinates: Array) -> Coefficients:
+        return Coefficients(coordinates / self.scale, jnp.zeros(()), jnp.zeros(()))
+
+
+class DefaultBlock(PriorBlock):
+    """Student t with 3 degrees of freedom and unit scale, per standard deviation."""
+
+    scale: Float[Array, " terms"]
+
+    def __call__(self, coordinates: Array) -> Coefficients:
+        log_prior = jnp.sum(math.log(2 / (math.pi * math.sqrt(3))) - 2 * jnp.log1p(coordinates**2 / 3))
+        return Coefficients(coordinates / self.scale, log_prior, log_prior)
+
+
+class DistributionBlock(PriorBlock):
+    """A numpyro distribution in the user's units.
+
+    Attributes:
+        origin: For a bounded support, the unconstrained value of a coefficient near zero.
+    """
+
+    scale: Float[Array, " terms"]
+    distribution: "Distribution"
+    origin: Float[Array, " terms"] | None
+
+    @classmethod
+    def of(cls, distribution: "Distribution", scale: np.ndarray, terms: list[str]) -> "DistributionBlock":
+        from numpyro.distributions import biject_to, constraints
+
+        name, support = type(distribution).__name__, distribution.support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        is_bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+        if support.is_discrete or not (is_bounded or support == constraints.real):
+            raise DataError(f"The prior on {terms} must be continuous on an interval, which {name} is not.")
+        if distribution.shape() not in {(), scale.shape} and (
+            distribution.event_shape or distribution.shape() != (1,)
+        ):
+            raise DataError(
+                f"The {name} prior has shape {distribution.shape()}, but is for {len(terms)} terms: {terms}. "
+                "Give a scalar distribution, or one element for each term in that order."
+            )
+        origin = None
+        if is_bounded:
+            low, high = (
+                np.asarray(getattr(support, *end))
+                for end in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+            )
+            margin = np.minimum(0.1 / scale, (high - low) / 2)
+            origin = np.asarray(biject_to(support).inv(np.clip(0, low + margin, high - margin)))
+        return cls(scale, distribution, origin)  # type: ignore[arg-type]
+
+    def __call__(self, coordinates: Array) -> Coefficients:
+        from numpyro.distributions import biject_to
+
+        beta, log_jacobian = coordinates / self.scale, jnp.zeros(())
+        if self.origin is not None:
+            transform = biject_to(self.distribution.support)
+            beta = transform(self.origin + coordinates)
+            log_jacobian = transform.log_abs_det_jacobian(self.origin + coordinates, beta).sum()
+        log_prior = self.distribution.log_prob(beta).sum()
+        return Coefficients(beta, log_prior + log_jacobian, log_prior)
+
+
+class Prior(eqx.Module):
+    """Independent blocks that cover every term once.
+
+    Attributes:
+        terms: The terms of each block.
+    """
+
+    blocks: tuple[PriorBlock, ...]
+    terms: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    @property
+    def starts(self) -> list[int]:
+        """Where each block's coordinates begin."""
+        return np.cumsum([0, *(block.size for block in self.blocks[:-1])]).tolist()
+
+    def __call__(self, coordinates: Float[Array, " size"]) -> Coefficients:
+        parts = [
+            block(coordinates[start : start + block.size])
+            for block, start in zip(self.blocks, self.starts, strict=True)
+        ]
+        if len(parts) == 1 and self.terms[0] == tuple(sorted(self.terms[0])):
+            return parts[0]
+        betas, log_densities, log_priors = zip(*parts, strict=True)
+        beta = jnp.concatenate(betas)[np.argsort(np.concatenate(self.terms))]
+        return Coefficients(beta, sum(log_densities), sum(log_priors))

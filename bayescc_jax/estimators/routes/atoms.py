@@ -1,0 +1,82 @@
+"""The Bayesian bootstrap, whose many weights stay in the noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from bayescc_jax.estimators.laws import Law, SharedAtomsLaw
+from bayescc_jax.estimators.routes.base import Imputed, Laws, Noise, Route
+from bayescc_jax.estimators.routes.general import in_precision_of, mixture_law
+from bayescc_jax.estimators.terms import Terms
+from bayescc_jax.imputation.bootstrap import BootstrapModel
+from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL
+
+_TILT_STEPS = 4
+_LOWEST_RATE = 0.1
+
+
+class AtomsRoute(Route):
+    """The integrated estimator draws the weights tilted towards their posterior at this beta.
+
+    Unmeasured rows seldom fail, so they favour atoms of low risk. To first order in their hazards,
+    the maximum likelihood weight of an atom is 1 / (n + excess * (risk / mean risk - 1)), for n
+    measured rows.
+
+    Attributes:
+        typical: The terms of an average incomplete row.
+        excess: For each group, expected minus observed events among its incomplete rows.
+    """
+
+    model: BootstrapModel
+    terms: tuple[Terms, ...]
+    rows: tuple[Int[Array, " rows"], ...]
+    typical: Terms
+    excess: Float[Array, " groups"]
+
+    @property
+    def gamma_size(self) -> int:
+        return self.model.parameter_size
+
+    @property
+    def position_size(self) -> int:
+        return 0
+
+    def central_noise(self) -> Noise:
+        return {"gamma": np.full(self.gamma_size, UNIT_EXPONENTIAL)}
+
+    def laws(self, beta: Array, position: Array, noise: Noise, order: int) -> Laws:
+        effect = jnp.broadcast_to(
+            self.typical.expensive_part(beta, list(self.model.atoms)), self.model.multiplicity.shape
+        )
+        weights, log_ratio = self.model.tilted_weights(noise["gamma"], self._rate(effect))
+
+        def law(terms: Terms, group: Array) -> Law:
+            if terms.is_additive:
+                return SharedAtomsLaw(terms.cheap_part(beta), group, effect, weights, self.model)
+            return mixture_law(beta, terms, in_precision_of(terms, self.model.mixture(weights, group, order)))
+
+        return Laws(tuple(map(law, self.terms, self.rows)), log_ratio, weights)
+
+    def impute(self, beta: Array, gamma_noise: Array, row_noise: Array) -> Imputed:
+        (terms,), (group,) = self.terms, self.rows
+        weights, log_ratio = self.model.parameters(gamma_noise)
+        values, _ = self.model.impute(weights, group, row_noise.astype(weights.dtype))
+        return Imputed(terms(beta, list(values)), jnp.zeros(1), log_ratio, weights)
+
+    def parameters(self, key: PRNGKeyArray, beta: Array, gamma: Array) -> Array:
+        return gamma / self.model.group_sums(gamma)[self.model.atom_group]
+
+    def summarise_excess(self, excess: tuple[Array, ...]) -> Array:
+        return jax.ops.segment_sum(jnp.concatenate(excess), jnp.concatenate(self.rows), self.model.groups)
+
+    def _rate(self, effect: Float[Array, " atoms"]) -> Float[Array, " atoms"]:
+        model, risk = self.model, jnp.exp(effect)
+        share = (self.excess / model.group_sums(model.multiplicity))[model.atom_group]
+
+        def improve(_: int, rate: Array) -> Array:
+            weights = model.multiplicity / rate
+            mean_risk = (model.group_sums(weights * risk) / model.group_sums(weights))[model.atom_group]
+            return jnp.maximum(1 + share * (risk / mean_risk - 1), _LOWEST_RATE)
+
+        return jax.lax.fori_loop(0, _TILT_STEPS, improve, jnp.ones_like(share))

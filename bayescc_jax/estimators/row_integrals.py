@@ -1,0 +1,81 @@
+"""The probability of surviving an uncertain cumulative hazard: log E[exp(-x exp(V))]."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import roots_hermitenorm
+
+LARGEST_TABLE = 64
+_FEWEST_ROWS_FOR_TABLE = 256
+
+
+def normal_log_survival(x: Float[Array, "*rows"], variance: Float[Array, "*#rows"], order: int) -> Array:
+    """For V ~ N(0, variance). When rows share the variance this is one function, read from a table."""
+    if variance.size > 1 or x.size < _FEWEST_ROWS_FOR_TABLE or order > LARGEST_TABLE:
+        return _gauss_hermite(x, variance, order // 2)
+    shared = variance.reshape(()).astype(float)
+    return interpolate(lambda nodes: _gauss_hermite(nodes, shared, 3 * order)[:, None], x, None, order)
+
+
+def _gauss_hermite(x: Array, variance: Array, count: int) -> Array:
+    """Quadrature centred on the integrand's mode and scaled by its curvature."""
+    sd = jnp.sqrt(variance + 1e-20).astype(x.dtype)
+    # The mode is at -W(x sd^2) / sd. Any nearby centre serves, so Lambert's W is approximated
+    # (Winitzki, 2003) and has no gradient.
+    log_term = jnp.log1p(jax.lax.stop_gradient(x * sd**2))
+    lambert = log_term * (1 - jnp.log1p(log_term) / (2 + log_term))
+    mode, width = -lambert / jax.lax.stop_gradient(sd), jax.lax.rsqrt(1 + lambert)
+
+    nodes, weights = roots_hermitenorm(count)
+    column = (-1,) + (1,) * x.ndim
+    log_weights = (np.log(weights / weights.sum()) + nodes**2 / 2).astype(x.dtype).reshape(column)
+    points = mode + width * nodes.astype(x.dtype).reshape(column)
+
+    def log_integrand(z: Array) -> Array:
+        return -(z**2) / 2 - x * jnp.exp(sd * z)
+
+    peak = jax.lax.stop_gradient(log_integrand(mode))
+    return peak + jnp.log(width * jnp.exp(log_weights + log_integrand(points) - peak).sum(axis=0))
+
+
+def interpolate(
+    functions: Callable[[Float[Array, " nodes"]], Float[Array, "nodes functions"]],
+    x: Float[Array, "*rows"],
+    which: Int[Array, "*rows"] | None,
+    order: int,
+) -> Float[Array, "*rows"]:
+    """Evaluate functions that vanish at zero on many rows, from their values at `order` nodes.
+
+    f(x) / x is fitted by a Chebyshev series in sqrt(x) / (1 + sqrt(x)), over the range that the rows
+    span. So a row costs a polynomial, and its error shrinks with x, which is small for most rows.
+
+    Args:
+        functions: Gives every function at each node.
+        x: Where each row needs its function.
+        which: Each row's function; None for the first.
+        order: The number of terms.
+    """
+    root = jnp.sqrt(x + 1e-30)
+    largest = jax.lax.stop_gradient(root.max()).astype(float) + 0.1
+    top = largest / (1 + largest)
+
+    angles = np.pi * (np.arange(order) + 0.5) / order
+    at_nodes = top * (np.cos(angles) + 1) / 2
+    nodes = (at_nodes / (1 - at_nodes)) ** 2
+    transform = np.cos(np.outer(np.arange(order), angles)) * 2 / order
+    transform[0] /= 2
+    coefficients = (transform @ (functions(nodes) / nodes[:, None])).astype(x.dtype)
+
+    argument = (2 / top).astype(x.dtype) * root / (1 + root) - 1
+    return x * _chebyshev(coefficients[:, 0] if which is None else coefficients[:, which], argument)
+
+
+def _chebyshev(coefficients: Float[Array, "order *#rows"], argument: Float[Array, "*rows"]) -> Array:
+    """Clenshaw's recurrence, unrolled so that it fuses into one pass over the rows."""
+    current = previous = jnp.zeros_like(argument)
+    for coefficient in coefficients[:0:-1]:
+        current, previous = coefficient + 2 * argument * current - previous, current
+    return coefficients[0] + argument * current - previous
