@@ -1,0 +1,108 @@
+"""Whether draws can be trusted, and if not, why."""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bayescc_jax.inference.setup import QUADRATURE_TOLERANCE
+
+HIGHEST_R_HAT = 1.01
+_ESS_PER_CHAIN, _ESS_ENOUGH = 100, 400
+_FEWEST_DRAWS = 8
+
+
+class Mixing(NamedTuple):
+    """Rank-normalised diagnostics (Vehtari et al., 2021) for each term. NaN where draws never vary."""
+
+    mcse_mean: Float[np.ndarray, "*cohorts terms"]
+    ess_bulk: Float[np.ndarray, "*cohorts terms"]
+    ess_tail: Float[np.ndarray, "*cohorts terms"]
+    r_hat: Float[np.ndarray, "*cohorts terms"]
+
+
+def mixing(draws: Float[np.ndarray, "*cohorts chains draws terms"]) -> Mixing:
+    from arviz_stats.base import array_stats
+
+    draws = np.moveaxis(draws, -1, -3)
+    if draws.shape[-1] < _FEWEST_DRAWS:
+        return Mixing(*np.full((4, *draws.shape[:-2]), np.nan))
+    # R-hat needs two chains, so one is compared with itself, half against half.
+    half = draws.shape[-1] // 2
+    several = (
+        draws if draws.shape[-2] > 1 else np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+    )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        found = (
+            array_stats.mcse(draws, method="mean"),
+            array_stats.ess(draws, method="bulk"),
+            array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+            array_stats.rhat(several),
+        )
+    return Mixing(*np.where(np.ptp(draws, axis=(-2, -1)) > 0, found, np.nan))
+
+
+def longest_stuck_run(moved: Bool[np.ndarray, "chains draws"]) -> int:
+    """The most consecutive draws at which any chain stood still."""
+    boundaries = np.flatnonzero(np.pad(moved, ((0, 0), (1, 1)), constant_values=True))
+    return int(np.diff(boundaries).max() - 1)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """One fit's diagnostics. R-hat and effective sample sizes are the worst over terms.
+
+    Attributes:
+        acceptance: The mean acceptance probability.
+        longest_stuck_run: In draws.
+        log_estimate_sd: Over the noise, at posterior draws.
+        log_estimate_ess: The effective sample size of the chains' own log estimates.
+        nonfinite_proposals: Rejected for a NaN or infinite estimate.
+        divergences: Under NUTS.
+        quadrature_error: The most that doubling the order changed the log density at a posterior draw.
+    """
+
+    chains: int
+    draws: int
+    r_hat: float
+    ess_bulk: float
+    ess_tail: float
+    acceptance: float
+    longest_stuck_run: int
+    log_estimate_sd: float
+    log_estimate_ess: float
+    nonfinite_proposals: int
+    divergences: int
+    quadrature_error: float
+    interrupted: bool
+
+    def failures(self) -> list[str]:
+        """Each check that failed, in words. NaN fails."""
+        needed = min(_ESS_PER_CHAIN * self.chains, _ESS_ENOUGH)
+        checks = [
+            (not self.interrupted, f"the run was interrupted after {self.draws} draws"),
+            (self.r_hat < HIGHEST_R_HAT, f"R-hat is {self.r_hat:.3f} (it should be below {HIGHEST_R_HAT})"),
+            (self.ess_bulk >= needed, f"bulk ESS is {self.ess_bulk:.0f} (it should reach {needed})"),
+            (self.ess_tail >= needed, f"tail ESS is {self.ess_tail:.0f} (it should reach {needed})"),
+            (
+                self.longest_stuck_run <= max(50, self.draws // 20),
+                f"a chain was stuck for {self.longest_stuck_run} draws (acceptance {self.acceptance:.1%})",
+            ),
+            (
+                # Beta can mix well given noise that hardly moves, and then has the wrong distribution.
+                self.log_estimate_sd < 2 or self.log_estimate_ess >= needed / 4,
+                f"the log estimate is noisy (SD {self.log_estimate_sd:.1f}) and its noise has not mixed",
+            ),
+            (
+                self.divergences <= self.chains * self.draws / 1000,
+                f"{self.divergences} NUTS trajectories diverged",
+            ),
+            (
+                self.quadrature_error <= QUADRATURE_TOLERANCE,
+                f"the row integrals are inaccurate (by {self.quadrature_error:.2g} in the log density)",
+            ),
+        ]
+        return [message for passed, message in checks if not passed]

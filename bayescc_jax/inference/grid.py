@@ -1,0 +1,188 @@
+"""Run a pure function over a grid of cohorts and lanes, on every core or device.
+
+A *lane* is a chain, or one of several points at which a cohort's density is wanted. All inference is
+written for a batch of cohorts, and a single fit is a batch of one.
+"""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from bayescc_jax.errors import DataError
+
+LaneFunction = Callable[[PyTree, PyTree, PyTree], PyTree]
+"""(shared, cohort, lane) -> result. It must be hashable, as compiled code is kept under it."""
+
+_PROGRAMS_KEPT = 48
+_programs: OrderedDict[Any, Future] = OrderedDict()
+_tracing = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where work runs.
+
+    Attributes:
+        devices: To shard over, which may belong to several processes. Empty for the default device,
+            with a thread for each core.
+    """
+
+    devices: tuple[Any, ...] = ()
+
+    @classmethod
+    def over(cls, devices: Sequence[Any] | None) -> "Grid":
+        """By default, all of JAX's devices, in every process."""
+        chosen = tuple(jax.devices() if devices is None else devices)
+        if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+            raise DataError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}.")
+        return cls(() if chosen == tuple(jax.local_devices()[:1]) else chosen)
+
+    def run(
+        self,
+        function: LaneFunction,
+        shared: PyTree,
+        cohorts: PyTree,
+        lanes: PyTree,
+        width: int = 1,
+        keep: Callable = lambda result: result,
+    ) -> PyTree:
+        """Apply `function` to each lane of each cohort, and bring the results to the host.
+
+        Args:
+            function: What to apply.
+            shared: The same for all.
+            cohorts: Leaves have shape (cohorts, ...).
+            lanes: Leaves are NumPy arrays of shape (cohorts, lanes, ...), as the result's are.
+            width: How many lanes one device takes at once, under `vmap`.
+            keep: Picks the part of each result that is wanted, so that the rest is freed at once.
+        """
+        batch, count = jax.tree.leaves(lanes)[0].shape[:2]
+        if batch == 1:
+            width *= max(len(self.devices), 1)
+        # The last tile repeats a lane rather than compile another shape.
+        picks = [np.minimum(np.arange(start, start + width), count - 1) for start in range(0, count, width)]
+
+        def arguments(pick: np.ndarray) -> tuple:
+            return shared, cohorts, jax.tree.map(lambda leaf: leaf[:, pick], lanes)
+
+        program = self._program(function, arguments(picks[0])).result()
+
+        def run_tile(pick: np.ndarray) -> PyTree:
+            with jax.enable_x64(True):  # The setting is local to a thread.
+                if not self.devices:
+                    return jax.tree.map(np.asarray, keep(program(*arguments(pick))))
+                result = program(*map(self._distribute, arguments(pick), self._specs(cohorts)))
+                return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), keep(result))
+
+        # Processes must issue sharded work in the same order. The pool's `map` cancels on Ctrl-C.
+        results = list((map if self.devices or len(picks) == 1 else _workers().map)(run_tile, picks))  # type: ignore[operator]
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :count], *results)
+
+    def compile_ahead(
+        self, function: LaneFunction, shared: PyTree, cohorts: PyTree, lanes: PyTree, width: int = 1
+    ) -> None:
+        """Start compiling what `run` would need, without waiting for it."""
+        if not self.devices:
+            tile = jax.tree.map(lambda leaf: leaf[:, np.zeros(width, int)], lanes)
+            self._program(function, (shared, cohorts, tile))
+
+    def place(self, cohorts: PyTree) -> PyTree:
+        """Move cohorts to the devices once, so that `run` need not each time."""
+        if not self.devices:
+            return jax.device_put(cohorts)
+        return self._distribute(cohorts, self._specs(cohorts)[1])
+
+    def _specs(self, cohorts: PyTree) -> tuple[PartitionSpec, PartitionSpec, PartitionSpec]:
+        """One cohort's lanes are sharded; several cohorts are sharded themselves."""
+        if len(jax.tree.leaves(cohorts)[0]) == 1:
+            return PartitionSpec(), PartitionSpec(), PartitionSpec(None, "devices")
+        return PartitionSpec(), PartitionSpec("devices"), PartitionSpec("devices")
+
+    @property
+    def _mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("devices",))
+
+    def _distribute(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+        sharding = NamedSharding(self._mesh, spec)
+
+        def distribute(leaf: Any) -> jax.Array:
+            if getattr(leaf, "sharding", None) == sharding:
+                return leaf
+            host = np.asarray(leaf)
+            return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index], host.dtype)
+
+        return jax.tree.map(distribute, tree)
+
+    def _program(self, function: LaneFunction, arguments: tuple) -> Future:
+        """Trace here, since numpyro's handlers are not thread-safe, and compile where Ctrl-C can leave it."""
+        leaves, structure = jax.tree.flatten(arguments)
+        key = (function, self.devices, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        with _tracing:
+            if key not in _programs:
+                shapes = structure.unflatten(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+                _programs[key] = _workers().submit(
+                    _compile, self.jitted(function, arguments[1]).lower(*shapes)
+                )
+                if len(_programs) > _PROGRAMS_KEPT:
+                    _programs.popitem(last=False)
+            _programs.move_to_end(key)
+            return _programs[key]
+
+    def jitted(self, function: LaneFunction, cohorts: PyTree) -> Any:
+        """The jitted function of (shared, cohorts, lanes) that runs one tile."""
+
+        def tile(shared: PyTree, cohorts: PyTree, lanes: PyTree) -> PyTree:
+            return _over_first_axis(
+                lambda c, own: _over_first_axis(partial(function, shared, c), own), cohorts, lanes
+            )
+
+        if not self.devices:
+            return jax.jit(tile)
+        specs = self._specs(cohorts)
+        sharded = jax.shard_map(tile, mesh=self._mesh, in_specs=specs, out_specs=specs[2], check_vma=False)
+        # Results are replicated, so that every process takes the same decisions from them.
+        shardings = tuple(NamedSharding(self._mesh, spec) for spec in specs)
+        return jax.jit(sharded, in_shardings=shardings, out_shardings=shardings[0])
+
+
+def stack(trees: Sequence[PyTree]) -> PyTree:
+    """Give equal pytrees a leading axis of cohorts."""
+    return jax.tree.map(
+        lambda *leaves: np.asarray(leaves[0])[None] if len(leaves) == 1 else np.stack(leaves), *trees
+    )
+
+
+def unstack(tree: PyTree, index: int = 0) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _over_first_axis(function: Callable, *arguments: PyTree) -> PyTree:
+    """`vmap`, except on an axis of one, where batching would only slow the gathers and loops."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+@cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), thread_name_prefix="bayescc")
+
+
+def _compile(lowered: Any) -> Any:
+    with jax.enable_x64(True):
+        return lowered.compile()

@@ -1,0 +1,86 @@
+"""How much memory a run needs, and how to cut it into pieces that fit."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import psutil
+
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.base import Estimator
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.inference.samplers import BLOCK
+
+BUDGET = 2**29
+"""Bytes for the chains' states and working arrays. Beyond it, chains run in successive waves."""
+
+MOST_CHAINS = 100_000
+MOST_IMPUTATIONS = 10**10
+"""Of chains x B x rows."""
+
+_CHAINS_WITHOUT_VMAP = 8
+_CACHE_BYTES = 2**22
+
+
+class Batching(NamedTuple):
+    """Chains that share a `vmap`, and chains that are in memory at once."""
+
+    width: int
+    wave: int
+
+
+def batching(estimator: Estimator, chains: int, cohorts: int) -> Batching:
+    """Depends on the problem and the kind of device alone, so that draws do not depend on the cores."""
+    noise = sum(
+        math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(estimator._noise_shapes())
+    )
+    trace = (
+        8
+        * BLOCK
+        * (estimator.measured.timeline.slots + (estimator.route.gamma_size if estimator.route else 0))
+    )
+    # A block holds the old state, its tile, the new one and their join.
+    wave = max(BUDGET // (cohorts * (4 * noise + 2 * trace)), min(chains, 2))
+    wave = math.ceil(chains / math.ceil(chains / wave))
+    working = cohorts * working_bytes(estimator)
+    if jax.default_backend() != "cpu":
+        return Batching(max(min(wave, 4 * BUDGET // working), 1), wave)
+    return Batching(max(min(wave // _CHAINS_WITHOUT_VMAP, _CACHE_BYTES // working), 1), wave)
+
+
+def cohorts_per_batch(estimator: Estimator, chains: int, imputations: int) -> int:
+    """How many such cohorts one device fits at once."""
+    each = imputations * working_bytes(estimator) + 8 * BLOCK * estimator.measured.timeline.slots
+    room = _CACHE_BYTES if jax.default_backend() == "cpu" else BUDGET // chains
+    return max(room // each, 2)
+
+
+def working_bytes(estimator: Estimator) -> int:
+    """Roughly what one evaluation holds: a few arrays over the rows, for each component."""
+    rows = estimator.measured.cells.shape[-1] + estimator._incomplete_rows
+    return 8 * 6 * rows
+
+
+def check_fits(problems: Sequence[Problem], chains: int, draws: int, imputations: int = 1) -> None:
+    """Refuse, before any work, a request past the limits or past this machine's memory."""
+    cohort, cohorts = problems[0].cohort, len(problems)
+    (rows, terms), slots = cohort.multipliers.shape, int(cohort.event.sum())
+    if chains > MOST_CHAINS:
+        raise DataError(f"chains={chains:,} is past the limit of {MOST_CHAINS:,}. Lower chains.")
+    if chains * imputations * rows > MOST_IMPUTATIONS:
+        raise DataError(
+            f"chains x B x rows is {chains * imputations * rows:.1e}, past the limit of {MOST_IMPUTATIONS:.0e}. "
+            "Lower B or chains."
+        )
+    kept = 2 * cohorts * chains * draws * (8 * terms + 32) + 2 * 4 * draws * min(
+        chains * slots, max(8192, 32 * chains)
+    )
+    states = 4 * 4 * imputations * rows * min(chains, 2)
+    available = psutil.virtual_memory().available
+    if kept + states > available:
+        setting = "draws or chains" if kept > states else "B"
+        raise DataError(
+            f"This run would need about {(kept + states) / 2**30:,.1f} GB of memory, and {available / 2**30:.1f} GB "
+            f"is free. Lower {setting}."
+        )

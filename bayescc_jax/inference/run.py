@@ -1,0 +1,303 @@
+"""A whole run for a batch of cohorts: set up, warm up, sample, diagnose, and try harder if need be."""
+
+import math
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.base import Estimator
+from bayescc_jax.estimators.problem import Problem, in_float32
+from bayescc_jax.inference import setup
+from bayescc_jax.inference.chains import Chains
+from bayescc_jax.inference.diagnostics import Diagnostics, Mixing, longest_stuck_run, mixing
+from bayescc_jax.inference.draws import Layout, joined
+from bayescc_jax.inference.grid import Grid
+from bayescc_jax.inference.memory import batching, check_fits
+from bayescc_jax.inference.progress import Progress
+from bayescc_jax.inference.samplers import CrankNicolson, Nuts, PseudoMarginal, RandomWalk, Transition
+from bayescc_jax.inference.warmup import MOST_THINNING, noise_correlation, warm_up, with_nuts
+
+Sampler = Literal["auto", "nuts"] | PseudoMarginal
+
+_MOST_ATTEMPTS = 3
+_DRAWS_THAT_SHOULD_CONVERGE = 2000
+_CHECKED_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The sampling arguments of `fit`."""
+
+    sampler: Sampler
+    chains: int
+    draws: int
+    warmup: int | None
+    seed: int
+    float32: bool
+
+    @classmethod
+    def checked(
+        cls, sampler: Any, chains: Any, draws: Any, warmup: Any, seed: Any, precision: Any
+    ) -> "Settings":
+        if not isinstance(sampler, PseudoMarginal) and not (
+            isinstance(sampler, str) and sampler in ("auto", "nuts")
+        ):
+            raise DataError(f"sampler must be 'auto', 'nuts' or a PseudoMarginal(...), not {sampler!r}.")
+        if precision not in ("float64", "float32"):
+            raise DataError(f"precision must be 'float64' or 'float32', not {precision!r}.")
+        least = {
+            "chains": (chains, 1),
+            "draws": (draws, 1),
+            "warmup": (0 if warmup is None else warmup, 0),
+            "seed": (seed, 0),
+        }
+        for name, (value, lowest) in least.items():
+            if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) < 2**63:
+                raise DataError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
+        warmup = None if warmup is None else int(warmup)
+        return cls(sampler, int(chains), int(draws), warmup, int(seed), precision == "float32")
+
+    @property
+    def imputations(self) -> int:
+        return self.sampler.B if isinstance(self.sampler, PseudoMarginal) else 1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """How far a run has got. It is replaced whole, so Ctrl-C never leaves it half updated.
+
+    Attributes:
+        chains: The wave that is running.
+        finished: The draws of earlier waves.
+        blocks: The draws of this one.
+        attempt: Counts from one.
+        warmup: Iterations of the first wave before its first kept draw.
+    """
+
+    chains: Chains
+    finished: tuple[dict[str, np.ndarray], ...] = ()
+    blocks: tuple[dict[str, np.ndarray], ...] = ()
+    attempt: int = 1
+    warmup: int = 0
+
+    @property
+    def done(self) -> int:
+        return sum(block["moved"].shape[2] for block in self.blocks)
+
+
+@dataclass
+class Run:
+    """Chains on a batch of problems of equal shape. Arrays lead with an axis of cohorts.
+
+    Attributes:
+        numbers: Each cohort's number among all that are being fitted, which sets its random numbers.
+        keep_all: Whether to keep the hazard and gamma as well as beta.
+    """
+
+    problems: Sequence[Problem]
+    settings: Settings
+    grid: Grid
+    numbers: Sequence[int] = (0,)
+    keep_all: bool = True
+    snapshot: Snapshot | None = field(init=False, default=None)
+    interrupted: bool = field(init=False, default=False)
+
+    def __post_init__(self) -> None:
+        self.set_up(setup.FIRST_ORDER)
+
+    def set_up(self, order: int) -> None:
+        """Build the estimator that the chains run on, with row integrals of at least this order."""
+        sampler, problem = self.settings.sampler, self.problems[0]
+        self.target = setup.integrated_target(self._setup_grid, self.problems, order)
+        self.estimator: Estimator = self.target.estimator
+        if isinstance(sampler, PseudoMarginal):
+            self.estimator = setup.imputed_target(self.problems, self.target.estimator, sampler.B)
+        self.batching = batching(self.estimator, self.settings.chains, len(self.problems))
+        gamma_size = self.estimator.route.gamma_size if self.estimator.route else 0
+        self.layout = (
+            Layout.of(problem.slots[1], gamma_size, self.settings.chains) if self.keep_all else Layout(None)
+        )
+
+    def new_wave(self, wave: int, like: Chains | None = None) -> Chains:
+        """Fresh chains, with the tuning of earlier ones if given."""
+        numbers = range(wave * self.batching.wave, (wave + 1) * self.batching.wave)
+        entropy = [[(self.settings.seed, cohort, chain) for chain in numbers] for cohort in self.numbers]
+        seeds = np.array(
+            [[np.random.SeedSequence(each).generate_state(4) for each in own] for own in entropy]
+        )
+        width = min(self.batching.width, math.ceil(len(numbers) / max(len(self.grid.devices), 1)))
+        if like is not None:
+            return replace(Chains.start(like.estimator, like.transition, seeds, width), thin=like.thin)
+        estimator = in_float32(self.estimator) if self.settings.float32 else self.estimator
+        chains = Chains.start(estimator, self._first_transition(), seeds, width)
+        return with_nuts(chains) if self.settings.sampler == "nuts" else chains
+
+    def complete(self, progress: Progress, on_block: Callable[["Run"], None] = lambda run: None) -> None:
+        """Run to the end. Under "auto", draws that fail their checks become warm-up for a stronger try."""
+        if self.snapshot is None:
+            self._warm_up(self.new_wave(0), progress, attempt=1)
+        while True:
+            self.sample(progress, on_block)
+            assert self.snapshot is not None
+            self.diagnose()
+            if self.interrupted or not self._worth_another_attempt():
+                return
+            self._try_harder(self.snapshot, progress)
+
+    def sample(self, progress: Progress, on_block: Callable[["Run"], None] = lambda run: None) -> None:
+        """Make the draws still owed. Ctrl-C keeps those made so far, if there are any."""
+        assert self.snapshot is not None
+        draws, waves = self.settings.draws, math.ceil(self.settings.chains / self.batching.wave)
+        progress.stage("Sampling", waves * draws, len(self.snapshot.finished) * draws + self.snapshot.done)
+        try:
+            while True:
+                now = self.snapshot
+                for chains, trace in now.chains.blocks(self.grid, draws - now.done):
+                    block = self.layout.kept(trace, self.snapshot.done)
+                    self.snapshot = now = replace(now, chains=chains, blocks=(*now.blocks, block))
+                    on_block(self)
+                    progress(trace.moved.shape[2])
+                if len(now.finished) + 1 == waves:
+                    return
+                chains = self.new_wave(len(now.finished) + 1, like=now.chains)
+                burn_in = math.ceil(min(now.warmup, 1000) / chains.thin)
+                chains = chains.explore(self.grid, burn_in, lambda count: None)[0] if burn_in else chains
+                self.snapshot = replace(
+                    now, chains=chains, finished=(*now.finished, joined([*now.blocks], 2)), blocks=()
+                )
+        except KeyboardInterrupt:
+            if not (self.snapshot.finished or self.snapshot.blocks):
+                raise
+            self.interrupted = True
+
+    def extended(self, draws: int) -> "Run":
+        """A copy that owes `draws` more. This run is left as it is."""
+        assert self.snapshot is not None
+        if self.batching.wave < self.settings.chains:
+            raise DataError(
+                "These chains were too many to keep in memory, so they cannot go on. Refit with more draws."
+            )
+        run = copy(self)
+        run.settings, run.interrupted = replace(self.settings, draws=self.snapshot.done + draws), False
+        check_fits(self.problems, run.settings.chains, run.settings.draws)
+        return run
+
+    def diagnose(self) -> None:
+        """Gather `draws`, and compute `mixing` and `diagnostics` for each cohort."""
+        now = self.snapshot
+        assert now is not None
+        current = [joined([*now.blocks], 2)] if now.done == self.settings.draws or not now.finished else []
+        self.snapshot = replace(now, blocks=tuple(current)) if current else now
+        draws = {
+            name: each[:, : self.settings.chains]
+            for name, each in joined([*now.finished, *current], 1).items()
+        }
+        self.draws = draws
+        self.mixing: Mixing = mixing(draws["beta"])
+        noise_sd, error = self._probe(now.chains)
+        is_noisy = (noise_sd >= 2).any()
+        noise_ess = (
+            mixing(draws["log_density"][..., None]).ess_bulk[:, 0]
+            if is_noisy
+            else np.full(len(error), np.nan)
+        )
+        is_nuts, failures = isinstance(now.chains.transition, Nuts), draws["failures"].sum(axis=(1, 2))
+        self.diagnostics = [
+            Diagnostics(
+                *draws["moved"].shape[1:],
+                r_hat=float(self.mixing.r_hat[cohort].max()),
+                ess_bulk=float(self.mixing.ess_bulk[cohort].min()),
+                ess_tail=float(self.mixing.ess_tail[cohort].min()),
+                acceptance=float(draws["acceptance"][cohort].mean()),
+                longest_stuck_run=longest_stuck_run(draws["moved"][cohort]),
+                log_estimate_sd=float(noise_sd[cohort]),
+                log_estimate_ess=float(noise_ess[cohort]),
+                nonfinite_proposals=0 if is_nuts else int(failures[cohort]),
+                divergences=int(failures[cohort]) if is_nuts else 0,
+                quadrature_error=float(error[cohort]),
+                interrupted=self.interrupted,
+            )
+            for cohort in range(len(self.problems))
+        ]
+
+    @property
+    def _setup_grid(self) -> Grid:
+        """One cohort's mode is found on one device: its steps are sequential."""
+        return self.grid if len(self.problems) > 1 else Grid()
+
+    def _first_transition(self) -> Transition:
+        sampler, ones = self.settings.sampler, np.ones(len(self.problems))
+        if isinstance(sampler, PseudoMarginal):
+            scale = 2 / math.sqrt(self.estimator.location.shape[1])
+            return RandomWalk(scale * ones, np.outer(ones, [sampler.rho, sampler.rho_gamma]))  # type: ignore[arg-type]
+        return CrankNicolson(ones, noise_correlation(self.target.noise_sd))  # type: ignore[arg-type]
+
+    def _warm_up(self, chains: Chains, progress: Progress, attempt: int) -> None:
+        progress.stage("Warming up")
+        sampler, iterations = self.settings.sampler, self.settings.warmup
+        chains = warm_up(self.grid, chains, iterations, progress)
+        if isinstance(sampler, PseudoMarginal):
+            chains = replace(chains, thin=sampler.thin)
+        elif chains.thin > MOST_THINNING:
+            chains = warm_up(self.grid, with_nuts(chains), iterations, progress)
+        self.snapshot = Snapshot(chains, attempt=attempt, warmup=chains.iteration)
+
+    def _probe(self, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
+        """The log estimate's standard deviation and the quadrature error, at draws from the chains."""
+        if self.interrupted and not isinstance(self.settings.sampler, PseudoMarginal):
+            return self.target.noise_sd, np.zeros(len(self.problems))
+        estimator = replace(
+            self.estimator, location=chains.estimator.location, factor=chains.estimator.factor
+        )
+        positions = chains.state.position[:, :_CHECKED_DRAWS]
+        if isinstance(self.settings.sampler, PseudoMarginal):
+            if self.interrupted:
+                return np.full(len(self.problems), np.nan), np.zeros(len(self.problems))
+            positions = positions[:, np.arange(_CHECKED_DRAWS) % positions.shape[1]]
+            return setup.log_estimate_sd(self._setup_grid, estimator, positions), np.zeros(len(self.problems))
+        # A few draws past the last kept one. They are not kept, so a later extension is unaffected.
+        ahead = chains.explore(
+            self.grid, 3 * math.ceil(_CHECKED_DRAWS / positions.shape[1]), lambda count: None
+        )[1]
+        positions = ahead.position[:, :_CHECKED_DRAWS, 2::3].reshape(len(positions), -1, positions.shape[2])
+        return (
+            setup.log_estimate_sd(self._setup_grid, estimator, positions),
+            setup.quadrature_error(self._setup_grid, estimator, positions),  # type: ignore[arg-type]
+        )
+
+    def _worth_another_attempt(self) -> bool:
+        assert self.snapshot is not None
+        settings = self.settings
+        if isinstance(settings.sampler, PseudoMarginal) or self.snapshot.attempt == _MOST_ATTEMPTS:
+            return False
+        long_enough = (
+            settings.draws >= 500 and settings.chains * settings.draws >= _DRAWS_THAT_SHOULD_CONVERGE
+        )
+        failing = np.mean([bool(each.failures()) for each in self.diagnostics])
+        return self._is_inaccurate() or bool(long_enough and failing > 0.25)
+
+    def _is_inaccurate(self) -> bool:
+        worst = max(each.quadrature_error for each in self.diagnostics)
+        return worst > setup.QUADRATURE_TOLERANCE and self.target.estimator.order < setup.LAST_ORDER
+
+    def _try_harder(self, now: Snapshot, progress: Progress) -> None:
+        if self._is_inaccurate():
+            self.set_up(2 * self.target.estimator.order)
+            return self._warm_up(self.new_wave(0), progress, now.attempt + 1)
+        chains = now.chains
+        if now.finished:
+            chains = self.new_wave(0, like=chains).explore(self.grid, 100, lambda count: None)[0]
+        if isinstance(chains.transition, Nuts):
+            diverged = any(each.divergences for each in self.diagnostics)
+            transition = replace(chains.transition, step=chains.transition.step / (2 if diverged else 1))
+            chains = replace(chains, transition=transition, thin=2 * chains.thin)
+        elif now.attempt == 1 and 3 * chains.thin <= MOST_THINNING:
+            chains = replace(chains, thin=3 * chains.thin)
+        else:
+            return self._warm_up(with_nuts(chains), progress, now.attempt + 1)
+        self.snapshot = Snapshot(chains, attempt=now.attempt + 1, warmup=chains.iteration)

@@ -1,0 +1,198 @@
+"""The three transitions that `fit` can run, and the compiled block of draws that runs them."""
+
+import abc
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.base import Draw, Estimator
+from bayescc_jax.kernels import proposals, pseudo_marginal, refresh
+from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
+
+BLOCK = 64
+"""The most draws that one call makes."""
+
+_GENERATOR = "threefry4x32"  # Twice as fast on a CPU as the default.
+_SHORT_STEP_EVERY = 5
+
+
+@dataclass(frozen=True)
+class PseudoMarginal:
+    """The paper's samplers, on the "imputed" estimator with a random walk.
+
+    They stick on most real cohorts, and say so. Use them to study the method; the default sampler
+    reaches the same posterior far sooner.
+
+    Args:
+        B: Completed cohorts in each estimate.
+        rho: The correlation between successive imputations. Zero, with `rho_gamma`, is Algorithm 1.
+        rho_gamma: That between successive parameters of the imputation model. Zero is Algorithm 2,
+            and both positive Algorithm 3.
+        thin: Iterations for each draw kept.
+
+    Example:
+        >>> algorithm_3 = PseudoMarginal(rho=0.995, rho_gamma=0.995)
+    """
+
+    B: int = 1
+    rho: float = 0.0
+    rho_gamma: float = 0.0
+    thin: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("B", "thin"):
+            if not isinstance(value := getattr(self, name), Integral) or value < 1:
+                raise DataError(
+                    f"PseudoMarginal's {name} must be a whole number of at least 1, not {value!r}."
+                )
+        for name in ("rho", "rho_gamma"):
+            if not isinstance(value := getattr(self, name), Real) or not -1 < float(value) < 1:
+                raise DataError(f"PseudoMarginal's {name} must lie strictly between -1 and 1, not {value!r}.")
+
+
+class Outcome(NamedTuple):
+    """What a transition reports. `failed` is a non-finite proposal, or a divergence."""
+
+    acceptance: Float[Array, ""]
+    moved: Bool[Array, ""]
+    failed: Bool[Array, ""]
+
+
+class Transition(eqx.Module):
+    """A Markov transition with its tuning.
+
+    Attributes:
+        step: The width, scale or step size of the position's move.
+        rho: The noise's correlation.
+    """
+
+    step: Float[Array, ""]
+    rho: Float[Array, "*parts"]
+
+    @abc.abstractmethod
+    def __call__(
+        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
+    ) -> tuple[PseudoMarginalState, Outcome]: ...
+
+
+class CrankNicolson(Transition):
+    """The default: Student t Crank-Nicolson, which at full width is an independence sampler."""
+
+    def __call__(
+        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
+    ) -> tuple:
+        # An occasional short step brings a chain back from where the Gaussian's tails are too light.
+        width = jnp.where(iteration % _SHORT_STEP_EVERY == _SHORT_STEP_EVERY - 1, 0.7, 1) * self.step
+        proposal = proposals.crank_nicolson(width, df=4 + 2 * state.position.size)
+        return _metropolis(key, state, estimator, proposal, self.rho)
+
+
+class RandomWalk(Transition):
+    """The paper's. `rho` holds the correlations of the rows' noise and of gamma's."""
+
+    def __call__(
+        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
+    ) -> tuple:
+        return _metropolis(
+            key,
+            state,
+            estimator,
+            proposals.random_walk(self.step),
+            {"rows": self.rho[0], "gamma": self.rho[1]},
+        )
+
+
+class Nuts(Transition):
+    """A refresh of the noise, then NUTS on the position given it."""
+
+    def __call__(
+        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
+    ) -> tuple:
+        from blackjax.mcmc import nuts
+
+        noise_key, position_key = jax.random.split(key)
+        noise = refresh.build_kernel()(noise_key, state._replace(aux=None), estimator, self.rho)[0].noise
+
+        def logdensity(position: Array) -> Array:
+            return estimator(position, noise)
+
+        start, metric = nuts.init(state.position, logdensity), jnp.ones_like(state.position)
+        end, info = nuts.build_kernel()(
+            position_key, start, logdensity, self.step, metric, max_num_doublings=8
+        )
+        outcome = Outcome(info.acceptance_rate, jnp.any(end.position != state.position), info.is_divergent)
+        return pseudo_marginal.init(end.position, noise, estimator._evaluate, has_aux=True), outcome
+
+
+def _metropolis(
+    key: PRNGKeyArray,
+    state: PseudoMarginalState,
+    estimator: Estimator,
+    proposal: proposals.Proposal,
+    rho: object,
+) -> tuple:
+    state, info = pseudo_marginal.build_kernel(has_aux=True)(key, state, estimator._evaluate, proposal, rho)
+    return state, Outcome(*info)
+
+
+class Schedule(NamedTuple):
+    """Make `draws` draws of `thin` iterations each, starting at iteration `first`."""
+
+    first: Int[Array, ""]
+    draws: Int[Array, ""]
+    thin: Int[Array, ""]
+
+
+class Trace(NamedTuple):
+    """Draws, with the mean acceptance, any movement and the failures on the way to each."""
+
+    draw: Draw
+    position: Float[Array, "draws size"]
+    log_density: Float[Array, " draws"]
+    acceptance: Float[Array, " draws"]
+    moved: Bool[Array, " draws"]
+    failures: Int[Array, " draws"]
+
+
+def advance(
+    schedule: Schedule,
+    cohort: tuple[Estimator, Transition],
+    chain: tuple[UInt32[Array, " 4"], PseudoMarginalState],
+) -> tuple[PseudoMarginalState, Trace]:
+    """Run one chain for up to `BLOCK` draws.
+
+    Each iteration's key depends on its number alone, so how a run is cut into blocks, or stopped and
+    resumed, never changes its draws.
+    """
+    (estimator, transition), (seed, state) = cohort, chain
+    chain_key = jax.random.wrap_key_data(seed, impl=_GENERATOR)
+
+    def iterate(iteration: Array, carry: tuple) -> tuple:
+        state, acceptance, moved, failures = carry
+        state, outcome = transition(jax.random.fold_in(chain_key, 2 * iteration), state, estimator, iteration)
+        return state, acceptance + outcome.acceptance, moved | outcome.moved, failures + outcome.failed
+
+    def record(iteration: Array, state: PseudoMarginalState, *outcomes: Array) -> Trace:
+        draw = estimator._draw(jax.random.fold_in(chain_key, 2 * iteration + 1), state.aux)
+        return Trace(draw, state.position, state.logdensity, *outcomes)
+
+    nothing = (jnp.zeros(()), jnp.zeros((), bool), jnp.zeros((), "int32"))
+
+    def make_draw(index: Array, carry: tuple) -> tuple:
+        state, trace = carry
+        first = schedule.first + index * schedule.thin
+        state, acceptance, *others = jax.lax.fori_loop(
+            first, first + schedule.thin, iterate, (state, *nothing)
+        )
+        entry = record(first, state, acceptance / schedule.thin, *others)
+        return state, jax.tree.map(lambda stored, new: stored.at[index].set(new), trace, entry)
+
+    shapes = jax.eval_shape(record, schedule.first, state, *nothing)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, schedule.draws, make_draw, (state, empty))

@@ -1,0 +1,199 @@
+"""From problems to whitened estimators: the order of the integrals, and what joins the position."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.linalg import block_diag
+
+from bayescc_jax.estimators.base import Estimator
+from bayescc_jax.estimators.imputed import ImputedEstimator
+from bayescc_jax.estimators.integrated import IntegratedEstimator
+from bayescc_jax.estimators.priors import DefaultBlock, Prior
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.estimators.routes.general import GeneralRoute
+from bayescc_jax.estimators.shrinkage import ShrinkageBlock
+from bayescc_jax.imputation.bootstrap import BootstrapModel
+from bayescc_jax.inference.grid import Grid, stack
+from bayescc_jax.inference.laplace import ascend, central_lanes, fit_gaussian
+
+FIRST_ORDER, LAST_ORDER = 16, 128
+QUADRATURE_TOLERANCE = 0.02
+"""The largest change in the log density, on doubling the order, that a posterior draw may show."""
+
+_MOST_COMPONENTS = 512
+_PROBES = 8
+_NOISY = 0.25
+_FEWEST_EVENTS_FOR_LEVELS = 20
+
+
+class Target(NamedTuple):
+    """A batch of whitened estimators.
+
+    Attributes:
+        noise_sd: The log estimate's standard deviation near each cohort's mode.
+        jumps: The baseline hazard's jumps there.
+    """
+
+    estimator: IntegratedEstimator
+    noise_sd: Float[np.ndarray, " cohorts"]
+    jumps: Float[np.ndarray, "cohorts slots"]
+
+
+def untuned(problem: Problem, order: int) -> IntegratedEstimator:
+    """The integrated estimator, with draws within rows if the model has no mixture of a workable size."""
+    if problem.model is None or isinstance(problem.model, BootstrapModel):
+        return problem.integrated(order)
+    components = problem.model.components(FIRST_ORDER)
+    return problem.integrated(order, sampled=components is None or components > _MOST_COMPONENTS)
+
+
+def integrated_target(grid: Grid, problems: Sequence[Problem], order: int = FIRST_ORDER) -> Target:
+    """Fit the Gaussian, raising the order and adding levels until the estimate is accurate and quiet."""
+    estimator = grid.place(stack([untuned(problem, order) for problem in problems]))
+    while True:
+        _compile_check_ahead(grid, estimator)
+        estimator = _fit_with_shrinkage(grid, estimator)
+        probes = np.random.default_rng(0).standard_normal((1, _PROBES, estimator.location.shape[1]))
+        probes = np.repeat(probes, len(problems), axis=0)
+        error = quadrature_error(grid, estimator, probes)
+        if (error > QUADRATURE_TOLERANCE / 4).any() and (refined := _refined(grid, problems, estimator)):
+            estimator = refined
+            continue
+        noise_sd = log_estimate_sd(grid, estimator, probes)
+        events = min(problem.cohort.event.sum() for problem in problems)
+        if estimator.levels or events < _FEWEST_EVENTS_FOR_LEVELS or np.median(noise_sd) < _NOISY:
+            centre = grid.run(ascend, None, estimator, central_lanes(estimator, 0 * probes[:, :1]))
+            return Target(estimator, noise_sd, centre.draw.jumps[:, 0])
+        estimator = _with_levels(problems, estimator)
+
+
+def imputed_target(
+    problems: Sequence[Problem], integrated: IntegratedEstimator, cohorts: int
+) -> ImputedEstimator:
+    """The imputed estimator, whitened by beta's margin of the integrated one's Gaussian."""
+    size = integrated.prior.size
+    whitening = zip(integrated.location[:, :size], integrated.factor[:, :size, :size], strict=True)
+    estimators = [problem.imputed(cohorts, *each) for problem, each in zip(problems, whitening, strict=True)]
+    return replace(stack(estimators), prior=integrated.prior)
+
+
+def quadrature_error(
+    grid: Grid, estimator: IntegratedEstimator, positions: np.ndarray
+) -> Float[np.ndarray, " cohorts"]:
+    """How much doubling the order changes the log density, at worst, over positions that matter."""
+    if not _has_quadrature(estimator):
+        return np.zeros(len(positions))
+    lanes = central_lanes(estimator, positions)
+    coarse = _values(grid, estimator, lanes)
+    fine = grid.run(log_estimate, None, replace(estimator, order=2 * estimator.order), lanes)
+    # A Gaussian draw can land where the posterior has no mass, and accuracy there is idle.
+    best = np.fmax(coarse, fine)
+    matters = best > np.fmax.reduce(best, axis=1, keepdims=True) - 20 - positions.shape[2]
+    return np.where(matters, np.nan_to_num(np.abs(fine - coarse), nan=np.inf), 0).max(axis=1)
+
+
+def log_estimate_sd(grid: Grid, estimator: Estimator, positions: np.ndarray) -> Float[np.ndarray, " cohorts"]:
+    """The log estimate's standard deviation over the noise, pooled over (cohorts, points, size) positions."""
+    rng, repeats = np.random.default_rng(1), 3
+    values = [
+        _values(grid, estimator, (positions, fresh_noise(rng, estimator, positions.shape[:2])))
+        for _ in range(repeats)
+    ]
+    variances = np.var(np.nan_to_num(values, nan=0, neginf=-1e100, posinf=1e100), axis=0, ddof=1)
+    # Without the largest, which may come from a point far out in the tails.
+    return np.sqrt(np.sort(variances, axis=1)[:, : max(variances.shape[1] - 1, 1)].mean(axis=1))
+
+
+def fresh_noise(rng: np.random.Generator, estimator: Estimator, leading: tuple[int, ...]) -> dict:
+    return jax.tree.map(
+        lambda leaf: rng.standard_normal((*leading, *leaf.shape), leaf.dtype), estimator._noise_shapes()
+    )
+
+
+def log_estimate(_: None, estimator: Estimator, lane: tuple) -> Array:
+    return estimator._evaluate(*lane)[0]
+
+
+def _values(grid: Grid, estimator: Estimator, lanes: tuple) -> np.ndarray:
+    if isinstance(estimator, IntegratedEstimator):  # `ascend` is compiled already.
+        return grid.run(ascend, None, estimator, lanes, keep=lambda point: point.value)
+    return grid.run(log_estimate, None, estimator, lanes)
+
+
+def _has_quadrature(estimator: IntegratedEstimator) -> bool:
+    return estimator.route is not None and estimator.route.has_quadrature
+
+
+def _compile_check_ahead(grid: Grid, estimator: IntegratedEstimator) -> None:
+    lanes = central_lanes(estimator, np.zeros(estimator.location.shape)[:, None])
+    grid.compile_ahead(ascend, None, estimator, lanes)
+    if _has_quadrature(estimator):
+        grid.compile_ahead(log_estimate, None, replace(estimator, order=2 * estimator.order), lanes)
+
+
+def _refined(
+    grid: Grid, problems: Sequence[Problem], estimator: IntegratedEstimator
+) -> IntegratedEstimator | None:
+    """The next order; past the last, draws within rows, which need no order; failing that, None."""
+    model = problems[0].model
+    assert model is not None
+    components = model.components(2 * estimator.order)
+    is_general = isinstance(estimator.route, GeneralRoute)
+    if estimator.order < LAST_ORDER and not (
+        is_general and (components is None or components > 2 * _MOST_COMPONENTS)
+    ):
+        return replace(estimator, order=2 * estimator.order)
+    return (
+        grid.place(stack([each.integrated(estimator.order, sampled=True) for each in problems]))
+        if is_general
+        else None
+    )
+
+
+def _with_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> IntegratedEstimator:
+    count = 1 + max(int(problem.runs().max()) for problem in problems)
+    return replace(
+        estimator,
+        levels=stack([problem.levels(count) for problem in problems]),
+        location=np.pad(estimator.location, ((0, 0), (0, count))),
+        factor=np.stack([block_diag(factor, np.eye(count)) for factor in np.asarray(estimator.factor)]),
+    )
+
+
+def _fit_with_shrinkage(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEstimator:
+    """Fit the Gaussian, after giving any shrinkage prior the quadratic log likelihood that it needs."""
+    prior = estimator.prior
+    untold = [isinstance(block, ShrinkageBlock) and not np.any(block.information) for block in prior.blocks]
+    if not any(untold):
+        return fit_gaussian(grid, estimator)
+
+    plain = Prior(
+        tuple(DefaultBlock(b.scale) if u else b for b, u in zip(prior.blocks, untold, strict=True)),
+        prior.terms,
+    )
+    kept = [start + np.arange(block.size) for start, block in zip(prior.starts, plain.blocks, strict=True)]
+    kept = np.concatenate([*kept, np.arange(prior.size, estimator.location.shape[1])])
+    location, factor = np.array(estimator.location), np.array(estimator.factor)
+    pilot = fit_gaussian(
+        grid, replace(estimator, prior=plain, location=location[:, kept], factor=factor[:, kept][:, :, kept])
+    )
+    location[:, kept], factor[:, kept[:, None], kept] = pilot.location, pilot.factor
+
+    blocks = list(prior.blocks)
+    for index in np.flatnonzero(untold):
+        own = slice(plain.starts[index], plain.starts[index] + plain.blocks[index].size)
+        precision = np.linalg.inv(pilot.factor[:, own] @ pilot.factor[:, own].mT)
+        # The pilot's own prior is weak, and leaving it in keeps the quadratic proper.
+        blocks[index] = replace(
+            blocks[index], information=precision, score=np.matvec(precision, pilot.location[:, own])
+        )
+        span = np.arange(prior.starts[index], prior.starts[index] + blocks[index].size)
+        location[:, span], factor[:, span], factor[:, :, span] = 0, 0, 0
+        factor[:, span, span] = 1
+    return fit_gaussian(
+        grid, replace(pilot, prior=Prior(tuple(blocks), prior.terms), location=location, factor=factor)
+    )
