@@ -1,6 +1,14 @@
-"""Bayesian Cox regression for case-cohort studies, in JAX."""
+"""Bayesian Cox regression for case-cohort studies, in JAX.
+
+Everything that is not exported here is private.
+"""
+
+from importlib.metadata import version as _version
 
 from bayescc_jax.classical import weighted_cox
+from bayescc_jax.cox.partial_likelihood import log_partial_likelihood
+from bayescc_jax.cox.risk_sets import RiskSets
+from bayescc_jax.data.compositions import log_ratios
 from bayescc_jax.data.simulate import (
     sample_case_cohort,
     sample_nested_case_control,
@@ -8,11 +16,39 @@ from bayescc_jax.data.simulate import (
     simulate_fatty_acid_study,
 )
 from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
+from bayescc_jax.estimators.shrinkage import Horseshoe, NormalShrinkage
+from bayescc_jax.fitting import fit
+from bayescc_jax.imputation.bootstrap import Bootstrap
+from bayescc_jax.imputation.regression import Regression
+from bayescc_jax.inference.samplers import PseudoMarginal
+from bayescc_jax.kernels import proposals
+from bayescc_jax.kernels.pseudo_marginal import correlated_pseudo_marginal
+from bayescc_jax.kernels.refresh import noise_refresh
+from bayescc_jax.many import fit_many
+from bayescc_jax.model import Model
+from bayescc_jax.results.fit import Fit
+
+__version__ = _version("bayescc-jax")
 
 __all__ = [
+    "Bootstrap",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Fit",
+    "Horseshoe",
+    "Model",
+    "NormalShrinkage",
+    "PseudoMarginal",
+    "Regression",
+    "RiskSets",
+    "correlated_pseudo_marginal",
+    "fit",
+    "fit_many",
+    "log_partial_likelihood",
+    "log_ratios",
+    "noise_refresh",
+    "proposals",
     "sample_case_cohort",
     "sample_nested_case_control",
     "simulate_cohort",

@@ -10,6 +10,7 @@ import numpy as np
 from bayescc_jax.data.separation import separating_terms
 from bayescc_jax.data.study import Study
 from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.priors import DefaultBlock, DistributionBlock, FlatBlock, Prior, PriorBlock
 from bayescc_jax.estimators.shrinkage import Horseshoe, NormalShrinkage, ShrinkageBlock
 
@@ -27,22 +28,22 @@ def choose_prior(prior: Any, study: Study, scale: np.ndarray) -> tuple[Prior, st
     blocks = tuple(
         _block(choice, scale[list(terms)], [names[t] for t in terms]) for terms, choice in assigned
     )
-    flat = {
-        names[t]
-        for (terms, _), block in zip(assigned, blocks, strict=True)
-        if isinstance(block, FlatBlock)
-        for t in terms
-    }
-    if flat and (separating := [name for name in separating_terms(study.cohort) if name in flat]):
-        raise DataError(
-            f"{separating} separate the cases from the others at risk, so under a flat prior the posterior is "
-            "improper. Use the default prior, or merge or drop those terms."
-        )
     described = [
         _describe(choice) + ("" if len(assigned) == 1 else f" on {', '.join(names[t] for t in terms)}")
         for terms, choice in assigned
     ]
     return Prior(blocks, tuple(terms for terms, _ in assigned)), "; ".join(described)
+
+
+def check_proper(prior: Prior, cohort: Cohort) -> None:
+    """Refuse to sample a posterior that a flat prior leaves improper."""
+    pairs = zip(prior.terms, prior.blocks, strict=True)
+    flat = {cohort.terms[term] for terms, block in pairs if isinstance(block, FlatBlock) for term in terms}
+    if flat and (separating := [name for name in separating_terms(cohort) if name in flat]):
+        raise DataError(
+            f"{separating} separate the cases from the others at risk, so under a flat prior the posterior "
+            "is improper. Use the default prior, or merge or drop those terms."
+        )
 
 
 def _assign(prior: Any, study: Study) -> list[tuple[tuple[int, ...], Any]]:

@@ -1,0 +1,119 @@
+"""One call from a formula and a table to a posterior."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, Literal
+
+import jax
+
+from bayescc_jax.data.prior_choice import check_proper
+from bayescc_jax.inference.checkpoint import Checkpoint
+from bayescc_jax.inference.grid import Grid
+from bayescc_jax.inference.memory import check_fits
+from bayescc_jax.inference.progress import Progress
+from bayescc_jax.inference.run import Run, Sampler, Settings
+from bayescc_jax.model import Model
+from bayescc_jax.results.fit import Fit, finished_fit
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    expensive: Sequence[str] | None = None,
+    auxiliary: Sequence[str] = (),
+    subcohort: str | None = None,
+    sampling_strata: Sequence[str] = (),
+    drop_incomplete: bool = False,
+    imputation: Any = None,
+    prior: Any = None,
+    sampler: Sampler = "auto",
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    precision: Literal["float64", "float32"] = "float64",
+    devices: Sequence[Any] | None = None,
+) -> Fit:
+    """Fit a Bayesian Cox model to a whole cohort in which some covariates were not always measured.
+
+    Ctrl-C during sampling returns the draws so far, as an unconverged fit that can be extended.
+
+    Args:
+        formula: Such as `"Surv(entry, time, event) ~ crp + C(genotype) + strata(centre)"`, where
+            entry is optional. A formula is code: never take one from someone you do not trust.
+        data: A table or a file, with one row for each member of the whole cohort. Unmeasured values
+            are missing. It is not changed.
+        expensive: The columns to impute. By default, the covariates that have gaps.
+        auxiliary: Columns that help to impute, and are not in the Cox model.
+        subcohort: The column that marks the subcohort, for design checks and a weighted estimate.
+        sampling_strata: Columns within whose levels rows were sampled. They join the imputation model.
+        drop_incomplete: Drop, and report, the rows with gaps in columns that are not expensive.
+        imputation: None for regressions chosen by column type, `"bootstrap"`, a `Regression`, a
+            `Bootstrap`, or a numpyro model.
+        prior: None for a Student t(3, 0, 1) per standard deviation, `"flat"`, a numpyro distribution in
+            your own units, `NormalShrinkage`, `Horseshoe`, or a mapping from terms to any of these.
+        sampler: `"auto"`, `"nuts"`, or a `PseudoMarginal` for the paper's algorithms.
+        chains: How many to run.
+        draws: How many to keep from each. `"auto"` thins as far as the posterior needs.
+        warmup: Iterations for each chain before the first draw. By default, as many as are needed.
+        seed: The same seed gives the same draws.
+        progress: Whether to show a bar. By default, in terminals and notebooks only.
+        checkpoint: A file in which to keep progress. Repeating the call resumes from it.
+        precision: `"float32"` rounds the work on each row, for GPUs that are slow in float64.
+        devices: JAX devices to shard the chains over. By default, all of them.
+
+    Raises:
+        DataError: If the data, formula, model or settings cannot be fitted.
+
+    Warns:
+        ConvergenceWarning: If the draws fail a diagnostic. The fit then has `converged == False`.
+        DataWarning: If the data may not mean what was intended.
+
+    Example:
+        >>> import bayescc_jax as bcc
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=1), "marker", fraction=0.1, seed=1)
+        >>> fit = bcc.fit("Surv(time, event) ~ marker + age", study)
+        >>> fit.converged, fit.beta.shape
+        (True, (4, 1000, 2))
+    """
+    settings = Settings.checked(sampler, chains, draws, warmup, seed, precision)
+    model = Model(
+        formula,
+        data,
+        expensive=expensive,
+        auxiliary=auxiliary,
+        subcohort=subcohort,
+        sampling_strata=sampling_strata,
+        drop_incomplete=drop_incomplete,
+        imputation=imputation,
+        prior=prior,
+    )
+    check_proper(model._prior, model._study.cohort)
+    check_fits([model._problem], settings.chains, settings.draws, settings.imputations)
+    stored = None if checkpoint is None else Checkpoint(checkpoint, _identity(model, settings))
+    with jax.enable_x64(True), Progress(progress) as bar:
+        run = Run([model._problem], settings, Grid.over(devices))
+        if stored is None:
+            run.complete(bar)
+        else:
+            stored.restore(run)
+            run.complete(bar, on_block=stored.save_if_due)
+            stored.save(run)
+    return finished_fit(model, run)
+
+
+def _identity(model: Model, settings: Settings) -> dict[str, Any]:
+    """All that the draws depend on, under the names by which a user would know it."""
+    cohort = model._study.cohort
+    measurements = cohort.measurements
+    arrays = (cohort.entry, cohort.time, cohort.event, cohort.stratum, cohort.multipliers, cohort.inputs)
+    return {
+        "data or formula": (arrays, measurements.values, measurements.predictors, repr(cohort.features)),
+        "imputation": (model._choices["imputation"], model._problem.model),
+        "prior": (model._choices["prior"], model._prior),
+        **{name: repr(value) for name, value in asdict(settings).items()},
+    }

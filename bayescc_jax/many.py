@@ -1,0 +1,171 @@
+"""Many cohorts of one design at once, for simulation studies."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from bayescc_jax.errors import ConvergenceWarning, DataError
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.inference.diagnostics import Mixing
+from bayescc_jax.inference.grid import Grid
+from bayescc_jax.inference.memory import check_fits, cohorts_per_batch
+from bayescc_jax.inference.progress import Progress
+from bayescc_jax.inference.run import Run, Sampler, Settings
+from bayescc_jax.inference.setup import FIRST_ORDER, untuned
+from bayescc_jax.model import Model
+from bayescc_jax.padding import round_up
+from bayescc_jax.results.summary import summary_columns
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fits:
+    """The posteriors from `fit_many`, in the order of the cohorts given.
+
+    Attributes:
+        terms: The name of each coefficient.
+        beta: Draws of the log hazard ratios.
+        converged: Whether each cohort passed every diagnostic. Those that did not are kept.
+    """
+
+    terms: tuple[str, ...]
+    beta: Float[np.ndarray, "cohorts chains draws terms"]
+    converged: Bool[np.ndarray, " cohorts"]
+    _mixing: Mixing
+
+    def summary(self) -> pd.DataFrame:
+        """The columns of `Fit.summary`, and `converged`, indexed by cohort and term."""
+        columns = {name: values.ravel() for name, values in summary_columns(self.beta, self._mixing).items()}
+        index = pd.MultiIndex.from_product([range(len(self.beta)), self.terms], names=["cohort", "term"])
+        return pd.DataFrame(columns | {"converged": np.repeat(self.converged, len(self.terms))}, index=index)
+
+    def __repr__(self) -> str:
+        return f"Fits of {', '.join(self.terms)} to {len(self.beta)} cohorts, of which {self.converged.sum()} converged"
+
+
+def fit_many(
+    formula: str,
+    cohorts: Iterable[Any],
+    *,
+    sampler: Sampler = "auto",
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    precision: Literal["float64", "float32"] = "float64",
+    devices: Sequence[Any] | None = None,
+    **model: Any,
+) -> Fits:
+    """Fit one model to many cohorts with one compilation.
+
+    Cohorts are padded to one shape. Mode finding, warm-up and sampling run under `vmap`, in batches
+    that fit in memory, sharded over the devices.
+
+    Args:
+        formula: As for `fit`.
+        cohorts: Tables that give the same terms. Their sizes may differ.
+        sampler: As for `fit`, like the arguments that follow.
+        chains: For each cohort.
+        draws: For each chain.
+        warmup: By default, as many iterations as are needed.
+        seed: Each cohort's chains get their own random numbers from it.
+        progress: Whether to show a bar.
+        precision: Of the work on each row.
+        devices: JAX devices to shard the cohorts over.
+        **model: The other arguments of `Model`, such as `auxiliary`, `imputation` and `prior`.
+
+    Example:
+        >>> import bayescc_jax as bcc
+        >>> full = bcc.simulate_cohort(seed=1)
+        >>> samples = [bcc.sample_case_cohort(full, "marker", fraction=0.1, seed=k) for k in range(3)]
+        >>> bcc.fit_many("Surv(time, event) ~ marker + age", samples).beta.shape
+        (3, 4, 1000, 2)
+    """
+    settings, grid = Settings.checked(sampler, chains, draws, warmup, seed, precision), Grid.over(devices)
+    if isinstance(cohorts, str | pd.DataFrame | dict):
+        raise DataError("fit_many takes a list of tables. For one table, call fit.")
+    models = [_model(number, formula, table, model) for number, table in enumerate(cohorts)]
+    if not models:
+        raise DataError("fit_many was given no cohorts.")
+    for number, each in enumerate(models):
+        if each.terms != models[0].terms:
+            raise DataError(
+                f"Cohort {number} has the terms {list(each.terms)}, but cohort 0 has {list(models[0].terms)}. "
+                "Merge rare levels so that all cohorts share their terms, or fit that one alone."
+            )
+    check_fits([each._problem for each in models], settings.chains, settings.draws, settings.imputations)
+
+    terms = len(models[0].terms)
+    beta, converged = (
+        np.empty((len(models), settings.chains, settings.draws, terms)),
+        np.empty(len(models), bool),
+    )
+    mixing = np.empty((len(Mixing._fields), len(models), terms))
+    with jax.enable_x64(True), Progress(progress, unit="cohorts") as bar:
+        problems = _padded_alike(models, settings)
+        bar.stage("Fitting", len(models))
+        for numbers in _batches(problems, settings, grid):
+            run = Run([problems[number] for number in numbers], settings, grid, numbers, keep_all=False)
+            run.complete(Progress(False))
+            if run.interrupted:
+                raise KeyboardInterrupt
+            beta[numbers], mixing[:, numbers] = run.draws["beta"], run.mixing
+            converged[numbers] = [not each.failures() for each in run.diagnostics]
+            bar(len(set(numbers)))
+    if not converged.all():
+        warnings.warn(
+            f"{(~converged).sum()} of {len(models)} fits failed a diagnostic (first: cohorts "
+            f"{np.flatnonzero(~converged)[:5].tolist()}). Raise draws, or call fit on one of them to see why.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return Fits(models[0].terms, beta, converged, Mixing(*mixing))
+
+
+def _model(number: int, formula: str, table: Any, arguments: dict[str, Any]) -> Model:
+    try:
+        return Model(formula, table, **arguments)
+    except DataError as error:
+        raise DataError(f"Cohort {number}: {error}") from error
+
+
+def _padded_alike(models: list[Model], settings: Settings) -> list[Problem]:
+    """Lay every cohort out once to learn each axis's longest length, then again at those lengths."""
+    longest: dict[str, int] = defaultdict(int)
+
+    def measure(axis: str, length: int) -> int:
+        longest[axis] = max(longest[axis], length)
+        return length
+
+    for model in models:
+        problem = model._padded(measure)
+        untuned(problem, FIRST_ORDER)
+        if not isinstance(settings.sampler, str):
+            problem.imputed(1, np.zeros(0), np.zeros(0))
+    return [
+        model._padded(lambda axis, length: round_up(axis, max(longest[axis], length))) for model in models
+    ]
+
+
+def _batches(problems: list[Problem], settings: Settings, grid: Grid) -> Iterable[list[int]]:
+    """Equal batches of cohorts that share a structure. A short last batch repeats a cohort."""
+    groups: dict[Any, list[int]] = defaultdict(list)
+    for number, problem in enumerate(problems):
+        leaves, structure = jax.tree.flatten(untuned(problem, FIRST_ORDER))
+        groups[structure, tuple(map(np.shape, leaves))].append(number)
+    devices = max(len(grid.devices), 1)
+    for numbers in groups.values():
+        most = devices * cohorts_per_batch(
+            untuned(problems[numbers[0]], FIRST_ORDER), settings.chains, settings.imputations
+        )
+        size = devices * math.ceil(len(numbers) / math.ceil(len(numbers) / most) / devices)
+        for start in range(0, len(numbers), size):
+            yield [numbers[min(index, len(numbers) - 1)] for index in range(start, start + size)]
