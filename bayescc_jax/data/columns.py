@@ -122,6 +122,9 @@ class Covariates(Mapping[str, np.ndarray]):
                 series = self._columns[name]
                 if is_factor(series) and not series.hasnans:
                     return series.cat.remove_unused_categories().cat.codes.to_numpy(np.int64)
+                given = self._columns.table.get(self._columns.header(name), series)
+                if given.dtype.kind in "iub" and not series.hasnans:  # Models index arrays with these.
+                    return series.to_numpy(np.int64)
                 if not is_date(series) and not series.hasnans:
                     return np.array(as_numbers(series))
         raise KeyError(name)
