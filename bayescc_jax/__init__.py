@@ -26,7 +26,8 @@ from bayescc_jax.kernels.pseudo_marginal import correlated_pseudo_marginal
 from bayescc_jax.kernels.refresh import noise_refresh
 from bayescc_jax.many import fit_many
 from bayescc_jax.model import Model
-from bayescc_jax.results.fit import Fit
+from bayescc_jax.results import plots
+from bayescc_jax.results.fit import Fit, load
 
 __version__ = _version("bayescc-jax")
 
@@ -45,9 +46,11 @@ __all__ = [
     "correlated_pseudo_marginal",
     "fit",
     "fit_many",
+    "load",
     "log_partial_likelihood",
     "log_ratios",
     "noise_refresh",
+    "plots",
     "proposals",
     "sample_case_cohort",
     "sample_nested_case_control",

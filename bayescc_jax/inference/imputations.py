@@ -5,18 +5,19 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from bayescc_jax.cox.timeline import collect
 from bayescc_jax.estimators.features import in_original_units
 from bayescc_jax.estimators.routes.base import Route
 from bayescc_jax.estimators.terms import Terms
-from bayescc_jax.imputation.base import ImputationModel
+from bayescc_jax.imputation.base import ImputationModel, Measurements
 from bayescc_jax.inference.grid import unstack
 from bayescc_jax.inference.run import Run
-from bayescc_jax.padding import pad, round_up
+from bayescc_jax.padding import pad
 
-_CANDIDATES_PER_ROUND = 16
+_CHUNK = 4096
+"""Candidates are always drawn this many at a time, so that the draw compiles once."""
 _ENOUGH_EFFECTIVE_CANDIDATES = 100
 _MOST_CANDIDATES = 200_000
 
@@ -24,11 +25,17 @@ _MOST_CANDIDATES = 200_000
 class Imputations:
     """The part of a single cohort's posterior that is about its expensive columns.
 
-    Gamma is kept at every `stride`-th draw, which is every draw unless it is very large.
+    Gamma is kept at every `stride`-th draw, which is every draw unless it is very large. Chains and
+    draws are numbered among those kept.
+
+    Attributes:
+        cohort: As the model sees it: some columns may be on the log scale.
+        model: None if nothing is missing.
     """
 
     def __init__(self, run: Run) -> None:
         self._problem, self.stride = run.problems[0], run.layout.gamma_stride
+        self.cohort, self.model = self._problem.cohort, self._problem.model
         self._route, self._seed = unstack(run.estimator.route), run.settings.seed
         self._beta, self._gamma = run.draws["beta"][0, :, :: self.stride], run.draws["gamma"][0]
         self._log_increments = run.draws["log_increments"][0, :, :: self.stride]
@@ -41,84 +48,89 @@ class Imputations:
         with jax.enable_x64(True):
             return jax.device_get(_named(self._route, self._seed, self._beta, self._gamma))
 
-    def spread(self, count: int) -> list[tuple[int, int]]:
-        """(chain, kept draw) for `count` draws as far apart as can be."""
+    def spread(self, count: int, offset: float = 0.5) -> list[tuple[int, int]]:
+        """(chain, draw) for `count` draws as far apart as can be, starting a fraction of a gap in."""
         chains, draws = self._gamma.shape[:2]
-        return [divmod(int(index), draws) for index in (np.arange(count) + 0.5) * chains * draws / count]
+        return [divmod(int(index), draws) for index in (np.arange(count) + offset) * chains * draws / count]
 
-    def parameters(self, chain: int, draw: int) -> PyTree:
-        """One kept draw of the parameters, as `ImputationModel.impute` takes them."""
+    def hazard(self, chain: int, draw: int) -> Float[np.ndarray, " rows"]:
+        """The baseline hazard that each row was exposed to, at one draw."""
+        jumps = np.exp(self._log_increments[chain, draw].astype(float))[self._bins] * self._shares
         with jax.enable_x64(True):
-            return _parameters(
-                self._route, self._seed, chain, draw, self._beta[chain, draw], self._gamma[chain, draw]
-            )
+            return np.asarray(_row_hazards(self._problem.risk, jumps))
 
-    def completed(self, count: int, seed: int) -> Float[np.ndarray, "count rows columns"]:
-        """The expensive columns, completed from the joint posterior, in the user's units."""
-        problem, cohort = self._problem, self._problem.cohort
-        values = np.repeat(cohort.measurements.values[None], count, axis=0)
-        if self._route is None:
-            return in_original_units(cohort, values)
-        risk, rng = problem.risk, np.random.default_rng(seed)
-        with jax.enable_x64(True):
-            for completion, (chain, draw) in zip(values, self.spread(count), strict=True):
-                jumps = np.exp(self._log_increments[chain, draw].astype(float))[self._bins] * self._shares
-                hazard = np.asarray(_row_hazards(risk, jumps))
-                self._fill(completion, self.parameters(chain, draw), self._beta[chain, draw], hazard, rng)
-        return in_original_units(cohort, values)
+    def linear_predictor(
+        self, chain: int, draw: int, rows: Int[np.ndarray, " chosen"]
+    ) -> Float[np.ndarray, " chosen"]:
+        """That of some rows as they were measured, at one draw; NaN if it needs an unmeasured value."""
+        return (self.cohort.design_of(rows) - self._problem.centre) @ self._beta[chain, draw]
 
-    def _fill(
+    def candidates(
         self,
-        values: np.ndarray,
-        parameters: PyTree,
-        beta: np.ndarray,
-        hazard: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
-        """Draw each row given its outcome: exactly where rejection is cheap, and else by resampling.
+        chain: int,
+        draw: int,
+        measurements: Measurements,
+        rows: Int[np.ndarray, " chosen"],
+        noise: Float[np.ndarray, "size chosen"],
+    ) -> tuple[
+        Float[np.ndarray, "columns chosen"], Float[np.ndarray, " chosen"], Float[np.ndarray, " chosen"]
+    ]:
+        """Values for rows that may repeat, blind to their outcome; their linear predictor and log weight."""
+        assert self.model is not None
+        beta, parts = self._beta[chain, draw], []
+        with jax.enable_x64(True):
+            parameters = _parameters(self._route, self._seed, chain, draw, beta, self._gamma[chain, draw])
+            for first in range(0, rows.size, _CHUNK):
+                chosen = pad(rows[first : first + _CHUNK], _CHUNK, rows[first])
+                terms = Terms.of(self.cohort, self._problem.centre, chosen)
+                selected = self.model.select(measurements, chosen)
+                normals = pad(noise[:, first : first + _CHUNK], _CHUNK)
+                parts.append(_candidates(self._route.model, parameters, selected, terms, beta, normals))
+        values, eta, log_weight = (
+            np.concatenate(x, axis=-1)[..., : rows.size] for x in zip(*parts, strict=True)
+        )
+        return values, eta, log_weight
 
-        A non-case with nothing measured accepts a draw from the model with its probability of
-        surviving. Other rows keep one of many candidates, in proportion to their likelihoods.
+    def completion(
+        self, chain: int, draw: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "rows columns"]:
+        """The expensive columns in the user's units, with gaps drawn given each row's outcome.
+
+        A non-case with nothing measured accepts a draw from the model with its probability of surviving,
+        which is exact. Other rows keep one of many candidates, in proportion to their likelihoods.
         """
-        cohort, model = self._problem.cohort, self._route.model
-        can_reject = ~cohort.event & np.isnan(values).all(axis=1)
+        cohort, values = self.cohort, self.cohort.measurements.values.copy()
+        if self.model is None:
+            return values
+        hazard, can_reject = self.hazard(chain, draw), ~cohort.event & np.isnan(values).all(axis=1)
         total, squares = np.full((2, len(values)), -np.inf)
         pending, tried = np.flatnonzero(np.isnan(values).any(axis=1)), 0
         while pending.size and tried < _MOST_CANDIDATES:
-            # Few rows get many candidates each, so that every round is a similar amount of work.
-            repeats = _CANDIDATES_PER_ROUND * max(1, 1024 // pending.size) if tried else 1
+            repeats = max(_CHUNK // pending.size, min(4 * tried, 16), 1)
             rows = np.repeat(pending, repeats)
-            padded = pad(rows, 1 << (round_up("candidates", rows.size) - 1).bit_length(), rows[0])
-            noise = rng.standard_normal((model.row_noise_size, padded.size))
-            terms, selected = (
-                Terms.of(cohort, self._problem.centre, padded),
-                model.select(cohort.measurements, padded),
-            )
-            candidates, eta, log_weight = (
-                np.asarray(each)[..., : rows.size]
-                for each in _candidates(model, parameters, selected, terms, beta, noise)
-            )
-            with np.errstate(over="ignore"):
-                log_weight = (
-                    log_weight + cohort.event[rows] * eta - hazard[rows] * np.exp(np.minimum(eta, 500))
-                ).reshape(-1, repeats)
+            noise = rng.standard_normal((self.model.row_noise_size, rows.size))
+            candidates, eta, log_weight = self.candidates(chain, draw, cohort.measurements, rows, noise)
+            log_weight = log_weight + outcome_log_likelihood(cohort.event[rows], hazard[rows], eta)
+            log_weight = np.where(np.isnan(log_weight), -np.inf, log_weight).reshape(-1, repeats)
 
-            accepted = can_reject[pending, None] & (np.log(rng.random(log_weight.shape)) < log_weight)
+            accepted = can_reject[pending, None] & (-rng.exponential(size=log_weight.shape) < log_weight)
             is_exact, added = accepted.any(axis=1), np.logaddexp.reduce(log_weight, axis=1)
             total[pending] = np.logaddexp(total[pending], added)
             squares[pending] = np.logaddexp(squares[pending], np.logaddexp.reduce(2 * log_weight, axis=1))
-            choice = np.where(
-                is_exact,
-                accepted.argmax(axis=1),
-                (log_weight + rng.gumbel(size=log_weight.shape)).argmax(axis=1),
-            )
-            taken = is_exact | (np.log(rng.random(pending.size)) + total[pending] <= added)
+            weighted_choice = (log_weight + rng.gumbel(size=log_weight.shape)).argmax(axis=1)
+            choice = np.where(is_exact, accepted.argmax(axis=1), weighted_choice)
+            # This round's choice replaces the earlier one with this round's share of the weight.
+            taken = is_exact | (total[pending] - rng.exponential(size=pending.size) <= added)
             values[pending[taken]] = candidates.T.reshape(pending.size, repeats, -1)[taken, choice[taken]]
 
-            enough = ~can_reject[pending] & (
-                2 * total[pending] > squares[pending] + np.log(_ENOUGH_EFFECTIVE_CANDIDATES)
-            )
-            pending, tried = pending[~(is_exact | enough)], tried + repeats
+            is_enough = 2 * total[pending] > squares[pending] + np.log(_ENOUGH_EFFECTIVE_CANDIDATES)
+            pending, tried = pending[~(is_exact | is_enough & ~can_reject[pending])], tried + repeats
+        return in_original_units(cohort, values)
+
+
+def outcome_log_likelihood(event: np.ndarray, hazard: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    """The part of a row's log likelihood, given the baseline hazard, that its covariates affect."""
+    return event * eta - hazard * np.exp(np.minimum(eta, 500))
 
 
 @jax.jit

@@ -1,8 +1,11 @@
-"""The object that `fit` returns."""
+"""The object that `fit` returns. Its methods only check their arguments and delegate."""
 
+import os
 import warnings
+from copy import deepcopy
+from dataclasses import asdict
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,22 +15,47 @@ from jaxtyping import Float
 from bayescc_jax.errors import ConvergenceWarning, DataError
 from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.run import Run
+from bayescc_jax.results import datasets, prediction, storage
+from bayescc_jax.results.checks.base import Check
+from bayescc_jax.results.checks.prior import check_prior
+from bayescc_jax.results.comparison import Comparison
+from bayescc_jax.results.findings import Findings, Live, Unavailable
+from bayescc_jax.results.imputed import completed_table
+from bayescc_jax.results.prediction import Prediction
+from bayescc_jax.results.printing import Page
 from bayescc_jax.results.record import Record, record_of
 from bayescc_jax.results.summary import summary_columns
 
-
-class Live(NamedTuple):
-    """The `Model` and the chains behind a fit made in this process. A loaded fit has none."""
-
-    model: Any
-    run: Run
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
 
 
 class Fit:
-    """A posterior, with its diagnostics. Made by `fit` or `load`."""
+    """A posterior, with its diagnostics, predictions and checks. Made by `fit` or `load`.
 
-    def __init__(self, record: Record, live: Live | None = None) -> None:
-        self._record, self._live = record, live
+    Printing it shows the design as it was understood, every default, and the hazard ratios.
+
+    Example:
+        >>> import bayescc_jax as bcc
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(), "biomarker", size=400)
+        >>> fit = bcc.fit("Surv(time, event) ~ biomarker + age", study)
+        >>> fit.terms
+        ('biomarker', 'age')
+        >>> people = {"biomarker": [0, 1], "age": [60, 60]}
+        >>> fit.survival(people, times=[2, 5, 10]).shape
+        (4, 1000, 2, 3)
+        >>> fit.check_imputation().flagged
+        False
+    """
+
+    def __init__(self, record: Record, findings: Findings) -> None:
+        self._record, self._findings = record, findings
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The name of each coefficient, in order."""
+        return self._record.encoding.terms
 
     @property
     def beta(self) -> Float[np.ndarray, "chains draws terms"]:
@@ -37,32 +65,201 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether every diagnostic passed."""
-        return not self._record.diagnostics.failures()
+        return not self._record.failures
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The worst R-hat and ESS, acceptance, the longest stuck run, the log estimate's SD, and more."""
+        return asdict(self._record.diagnostics)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each term."""
-        index = pd.Index(self._record.encoding.terms, name="term")
+        """A row for each term.
+
+        `mean`, `sd` and the central 95% interval `lower` to `upper` are of the log hazard ratio. `hr` is
+        the hazard ratio's posterior mean, with `hr_lower`, `hr_upper` and the probability `p_hr_le_1`.
+        `mcse_mean`, `ess_bulk`, `ess_tail` and `r_hat` describe the draws.
+        """
+        index = pd.Index(self.terms, name="term")
         return pd.DataFrame(summary_columns(self.beta, self._record.mixing), index=index)
+
+    def to_arviz(self) -> Any:
+        """`beta` and the sampler's statistics: a DataTree, or InferenceData for ArviZ before 1.0."""
+        return datasets.to_arviz(self._record)
+
+    def survival(
+        self, new_rows: Any, times: Any, start: Any = None
+    ) -> Float[np.ndarray, "chains draws rows times"]:
+        """Draws of the probability of being free of the event at each time.
+
+        Args:
+            new_rows: A table with every covariate and stratum, in the units and spelling of the data.
+            times: Points on the fit's time axis. One past the end of follow-up gets a `DataWarning`.
+            start: Condition on being free of the event at this time: one for all rows, or one for each.
+
+        Raises:
+            DataError: If a row has a gap, or a level that the fit has not seen.
+        """
+        return Prediction.of(self._record, new_rows, times, start).warned().survival()
+
+    def risk(self, new_rows: Any, times: Any, start: Any = None) -> pd.DataFrame:
+        """Absolute risk, which is one less `survival`, with the same arguments.
+
+        Returns:
+            A line for each `row` and `time`: `mean`, `sd`, the central 95% interval `lower` to `upper`,
+            and whether the time is `beyond_follow_up`.
+        """
+        asked = Prediction.of(self._record, new_rows, times, start).warned()
+        return asked.table("row", prediction.row_labels(new_rows, len(asked.design)))
+
+    def baseline_hazard(self, times: Any, *, centred: bool = False) -> pd.DataFrame:
+        """The cumulative baseline hazard for each `stratum` and `time`, with the columns of `risk`.
+
+        Args:
+            times: Points on the fit's time axis.
+            centred: Give it for terms at their means where measured, and not at zero.
+        """
+        asked = prediction.baseline_prediction(self._record, times, centred).warned()
+        return asked.table("stratum", self._record.encoding.stratum_labels, as_risk=False)
+
+    def contrast(self, rows: Any, reference: Any) -> pd.DataFrame:
+        """The hazard ratio of each row against a reference, with the first eight columns of `summary`.
+
+        Args:
+            rows: A table with every covariate. A composition is given in raw shares.
+            reference: One such row, or one for each of `rows`.
+        """
+        return prediction.contrast(self._record, rows, reference)
+
+    def imputation_parameters(self) -> "xr.Dataset":
+        """Posterior draws of the imputation model's parameters, with labelled axes, in the user's units."""
+        return self._findings["parameters"].copy(deep=True)
+
+    def completed_cohorts(self, count: int, seed: int = 0) -> list[pd.DataFrame]:
+        """Copies of the data with their gaps drawn from the joint posterior: multiple imputations.
+
+        Args:
+            count: How many. Each uses its own draw of the parameters.
+            seed: The same seed gives the same cohorts.
+        """
+        live = self._live("complete its cohort. Fit the model again")
+        count, rng = _whole("count", count, 1), np.random.default_rng(_whole("seed", seed, 0))
+        draws = live.imputations.spread(count, rng.random())
+        return [completed_table(live.study, live.imputations.completion(*each, rng)) for each in draws]
+
+    def check_imputation(self) -> Check:
+        """Compare the imputation model's predictions with the measured subcohort."""
+        return deepcopy(self._findings["imputation"])
+
+    def check_auxiliary(self) -> Check:
+        """Test whether an auxiliary predicts the outcome beyond the Cox terms. The model assumes not."""
+        return deepcopy(self._findings["auxiliary"])
+
+    def check_proportional_hazards(self) -> Check:
+        """Test each term for a hazard ratio that changes with time."""
+        return deepcopy(self._findings["proportional_hazards"])
+
+    def check_prior(self) -> Check:
+        """Measure how far each term's posterior depends on the prior, by power-scaling."""
+        return check_prior(self.terms, self.beta, self._record.stats["log_prior"])
+
+    def plot_forest(self, ax: "Axes | None" = None, *, terms: Any = None) -> "Axes":
+        """Hazard ratios and 95% intervals, beside the weighted estimate if a subcohort was named.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+            terms: Those to show, in order. By default, all.
+        """
+        from bayescc_jax.results.plots.estimates import plot_forest
+
+        return plot_forest(self.summary(), self._comparison, terms, ax)
+
+    def plot_risk(
+        self, new_rows: Any, times: Any = None, ax: "Axes | None" = None, *, start: Any = None
+    ) -> "Axes":
+        """A curve of absolute risk with a 95% band for each row, labelled by a DataFrame's index.
+
+        The arguments are those of `risk`. By default the times cover follow-up.
+        """
+        from bayescc_jax.results.plots.risk import plot_risk
+
+        return plot_risk(self._record, new_rows, times, start, ax)
+
+    def save(self, path: str | os.PathLike, overwrite: bool = False, include_data: bool = False) -> None:
+        """Write one netCDF file, which `load` and ArviZ open. The checks are run first, to be stored.
+
+        Args:
+            path: Such as `"fit.nc"`.
+            overwrite: Whether to replace a file that exists.
+            include_data: Also store each participant's follow-up and covariates.
+
+        Raises:
+            DataError: If the file exists or cannot be written.
+        """
+        storage.save(self._record, self._findings, path, overwrite, include_data)
 
     def extend(self, draws: int, *, progress: bool | None = None) -> "Fit":
         """A new fit whose chains go on for `draws` more, just as a longer run's would have."""
-        if self._live is None:
-            raise DataError(
-                "A loaded fit has neither its data nor its chains. Call fit again with more draws."
-            )
-        if not isinstance(draws, Integral) or draws < 1:
-            raise DataError(f"draws must be a whole number of at least 1, not {draws!r}.")
-        run = self._live.run.extended(int(draws))
+        live = self._live("go on. Call fit again with more draws")
+        run = live.run.extended(_whole("draws", draws, 1))
         with jax.enable_x64(True), Progress(progress) as bar:
             run.sample(bar)
             run.diagnose()
-        return finished_fit(self._live.model, run)
+        return finished_fit(live.model, run)
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+    @property
+    def _comparison(self) -> Comparison | None:
+        found = self._findings.attempt("comparison")
+        return None if isinstance(found, Unavailable) else found
+
+    def _page(self) -> Page:
+        remarks = []
+        if isinstance(comparison := self._findings.attempt("comparison"), Unavailable):
+            remarks.append(("Weighted", f"No estimate to compare with. {comparison.reason}"))
+        if isinstance(check := self._findings.attempt("imputation"), Unavailable):
+            remarks.append(("Unchecked", f"The imputation model was not checked. {check.reason}"))
+        elif check.flagged:
+            remarks.append(("MISFIT", f"Imputation model: {check.verdict} See fit.check_imputation()."))
+        return Page.of(self._record, self.summary(), self._comparison, remarks)
+
+    def _live(self, purpose: str) -> Live:
+        if self._findings.live is None:
+            raise DataError(f"A loaded fit has neither its data nor its chains, so it cannot {purpose}.")
+        return self._findings.live
+
+
+def load(path: str | os.PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote. It prints, summarises, plots and predicts as the original did.
+
+    Raises:
+        DataError: If the file is missing, damaged, not a saved fit, or from a newer version.
+
+    Example:
+        >>> import tempfile
+        >>> import bayescc_jax as bcc
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(), "biomarker", size=400)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bcc.fit("Surv(time, event) ~ biomarker + age", study).save(f"{folder}/fit.nc")
+        ...     bcc.load(f"{folder}/fit.nc").terms
+        ('biomarker', 'age')
+    """
+    return Fit(*storage.load(path))
 
 
 def finished_fit(model: Any, run: Run) -> Fit:
     """Wrap a run for the caller of a public function, warning if it failed its checks."""
     record = record_of(model, run)
-    if failures := record.diagnostics.failures():
-        message = f"Do not trust this fit: {'; '.join(failures)}. {record.remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return Fit(record, Live(model, run))
+    if record.failures:
+        warnings.warn(record.alarm, ConvergenceWarning, stacklevel=3)
+    return Fit(record, Findings(Live(model, run)))
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

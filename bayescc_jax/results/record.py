@@ -1,6 +1,8 @@
 """Everything about a fit that outlives its data, as plain values."""
 
 from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -42,7 +44,9 @@ class Record:
         counts: As in `Study`.
         choices: The imputation model, prior and sampler, in words.
         settings: chains, draws, warmup, thin, seed and precision, as run.
-        remedy: What to do if the diagnostics fail.
+        failures: Each diagnostic that failed, in words.
+        remedy: What to do about them.
+        version: Of the package that made the fit.
     """
 
     formula: str
@@ -59,7 +63,14 @@ class Record:
     warnings: tuple[str, ...]
     choices: dict[str, str]
     settings: dict[str, Any]
+    failures: tuple[str, ...]
     remedy: str
+    version: str
+
+    @property
+    def alarm(self) -> str:
+        """What to tell the user of a fit that failed its diagnostics."""
+        return f"Do not trust this fit: {'; '.join(self.failures)}. {self.remedy}"
 
 
 def record_of(model: Any, run: Run) -> Record:
@@ -88,7 +99,9 @@ def record_of(model: Any, run: Run) -> Record:
             "seed": run.settings.seed,
             "precision": "float32" if run.settings.float32 else "float64",
         },
+        failures=tuple(run.diagnostics[0].failures()),
         remedy=remedy(run),
+        version=_version(),
     )
 
 
@@ -97,7 +110,8 @@ def describe_sampler(run: Run) -> str:
     assert snapshot is not None
     if isinstance(sampler, PseudoMarginal):
         number = 3 if sampler.rho_gamma else 2 if sampler.rho else 1
-        return f"Algorithm {number} on the imputed estimator (B={sampler.B}, rho={sampler.rho:g}, rho_gamma={sampler.rho_gamma:g})"
+        tuning = f"B={sampler.B}, rho={sampler.rho:g}, rho_gamma={sampler.rho_gamma:g}"
+        return f"Algorithm {number} on the imputed estimator ({tuning})"
     kernel = "NUTS" if isinstance(snapshot.chains.transition, Nuts) else "Crank-Nicolson pseudo-marginal"
     return f"{kernel} on the integrated estimator" + (" (default)" if sampler == "auto" else "")
 
@@ -124,3 +138,8 @@ def _baseline(run: Run) -> Baseline:
     np.maximum.at(follow_up[:, 1], cohort.stratum, cohort.time)
     bins, shares = run.layout.shares(run.target.jumps[0, : time.size])
     return Baseline(time, stratum, bins, shares, run.draws["log_increments"][0], problem.centre, follow_up)
+
+
+@cache
+def _version() -> str:
+    return version("bayescc-jax")

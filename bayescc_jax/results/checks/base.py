@@ -1,0 +1,121 @@
+"""What every check returns, and the binned summaries from which it is drawn."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from bayescc_jax.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEWEST_IN_BIN = 10
+_MOST_PRINTED = 20
+
+
+class Curve(NamedTuple):
+    """Summaries of bins, which lie within about `reach` of zero if the model is right."""
+
+    name: str
+    x: list[float]
+    y: list[float]
+    reach: list[float]
+
+
+class View(NamedTuple):
+    """One plot of a check. Its curves come in order of concern."""
+
+    xlabel: str
+    ylabel: str
+    curves: list[Curve]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Check:
+    """The result of a model check. Printing it gives the verdict and the table.
+
+    Attributes:
+        title: What was checked.
+        verdict: What was found, and what to do about it.
+        table: A row for each test. `flag` is True where it found a problem.
+        views: What `plot` can draw, by name, with the most telling first.
+    """
+
+    title: str
+    verdict: str
+    table: pd.DataFrame
+    views: dict[str, View]
+
+    @property
+    def flagged(self) -> bool:
+        """Whether any test found a problem."""
+        return bool(self.table["flag"].any())
+
+    def plot(self, ax: "Axes | None" = None, *, view: str | None = None) -> "Axes":
+        """Draw summaries that stay near zero if the model is right.
+
+        Args:
+            ax: Where to draw. By default, in a new figure.
+            view: One of `views`. By default, the first.
+        """
+        from bayescc_jax.results.plots.checks import plot_view
+
+        if view is not None and view not in self.views:
+            raise DataError(f"This check has no view {view!r}. Its views are {list(self.views)}.")
+        return plot_view(self.title, self.views.get(view or next(iter(self.views), "")), ax)
+
+    def __repr__(self) -> str:
+        shown, omitted = self._shown()
+        table = shown.to_string(float_format="{:.3g}".format) if len(shown) else ""
+        return "\n\n".join(
+            filter(None, [textwrap.fill(f"{self.title}. {self.verdict}", 110), table, omitted])
+        )
+
+    def _repr_html_(self) -> str:
+        shown, omitted = self._shown()
+        table = shown.to_html(float_format="{:.3g}".format, border=0) if len(shown) else ""
+        heading = f"<p><strong>{html.escape(self.title)}.</strong> {html.escape(self.verdict)}</p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table}<p>{omitted}</p></div>'
+
+    def _shown(self) -> tuple[pd.DataFrame, str]:
+        if len(self.table) <= _MOST_PRINTED:
+            return self.table, ""
+        keys = {name: name == "p" for name in ("flag", "p") if name in self.table}
+        ordered = self.table.sort_values(list(keys), ascending=list(keys.values()), kind="stable")
+        return ordered.head(
+            _MOST_PRINTED // 2
+        ), f"The other {len(ordered) - _MOST_PRINTED // 2} are in .table."
+
+
+def adjusted(p: Float[np.ndarray, " tests"]) -> Float[np.ndarray, " tests"]:
+    """Bonferroni's adjustment for the tests that could be made."""
+    return np.minimum(p * np.isfinite(p).sum(), 1)
+
+
+def bins_of(x: Float[np.ndarray, " rows"], most: int = 8) -> list[Int[np.ndarray, " members"]]:
+    """Rows grouped by quantiles of x. No bin is so small as to describe an individual."""
+    levels, codes = np.unique(x, return_inverse=True)
+    count = int(np.clip(len(x) // (2 * _FEWEST_IN_BIN), 1, most))
+    if len(levels) > count:
+        codes = np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
+    return [rows for code in np.unique(codes) if len(rows := np.flatnonzero(codes == code)) >= _FEWEST_IN_BIN]
+
+
+def binned_means(name: str, x: np.ndarray, y: np.ndarray, variance: np.ndarray | float) -> Curve:
+    """The mean of y by bins of x, where y has mean zero and this variance if the model is right."""
+    bins, variance = bins_of(x), np.broadcast_to(variance, x.shape)
+    return Curve(
+        name,
+        [float(x[rows].mean()) for rows in bins],
+        [float(y[rows].mean()) for rows in bins],
+        [float(1.96 * np.sqrt(variance[rows].sum()) / len(rows)) for rows in bins],
+    )
+
+
+def listed(names: list[str], most: int = 3) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

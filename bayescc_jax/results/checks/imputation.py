@@ -1,0 +1,261 @@
+"""The imputation model against the rows that were measured.
+
+A continuous value becomes its quantile in its own predicted distribution, which is uniform if the model is
+right. Legendre polynomials of the quantiles then measure location, spread, skew and tails, as in Neyman's
+smooth test. They are bounded, so one wild value raises no alarm. A discrete value is compared with its
+predicted probability by likelihood ratio. Parameters were fitted to these rows, which makes tests cautious.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from bayescc_jax.errors import DataError
+from bayescc_jax.imputation.base import Measurements
+from bayescc_jax.inference.imputations import Imputations
+from bayescc_jax.results.checks.base import Check, Curve, View, adjusted, binned_means, listed
+from bayescc_jax.results.checks.predictions import Predictions
+
+LEVEL = 0.01
+SMALLEST_EFFECT = 0.1
+_TITLE = "Imputation model"
+_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 20, 3000, 40_000
+_MOST_LEVELS, _REPLICATES = 12, 8
+_SHAPES = ("location", "spread", "skew", "tails")
+_REMEDIES = {
+    "skew": "For a skewed column, use Regression(log=...) or a numpyro model.",
+    "non-linearity": "For curvature, add the predictor's square or a spline of it to auxiliary=.",
+    "trend": "For a trend, make the imputation model depend on that predictor.",
+}
+_LABELS = {
+    "distribution": ("Normal score under the model", "Measured score less the model's"),
+    "calibration": ("Predicted probability", "Measured share less predicted"),
+}
+
+
+class _Test(NamedTuple):
+    """`z` is standard normal if the model is right."""
+
+    column: str
+    aspect: str
+    against: str
+    rows: int
+    z: float
+
+
+class _Direction(NamedTuple):
+    """A function of a predictor, with mean zero and unit length, along which residuals may drift."""
+
+    aspect: str
+    against: str
+    values: Float[np.ndarray, " rows"]
+
+
+def check_imputation(imputations: Imputations, subcohort: Bool[np.ndarray, " rows"] | None) -> Check:
+    """Predict the measured subcohort, or without one the measured non-cases, and test the errors."""
+    if imputations.model is None:
+        return Check(_TITLE, "Nothing is missing, so nothing is imputed.", _table([]), {})
+    measurements, rng = imputations.cohort.measurements, np.random.default_rng(0)
+    rows, described = _reference_rows(measurements, imputations.cohort.event, subcohort, rng)
+    predictions = Predictions.of(imputations, rows, rng)
+    values, names = measurements.values[rows].T, measurements.predictor_names
+
+    tests: list[_Test] = []
+    curves: dict[str, list[Curve]] = {}
+    for index, column in enumerate(measurements.columns):
+        if (known := ~np.isnan(values[index])).sum() < _FEWEST_ROWS:
+            continue
+        predictors = dict(zip(names, measurements.predictors[rows[known]].T, strict=True))
+        directions = _directions(predictors)
+        if column.levels is None:
+            quantiles = predictions.quantile_of(index, values[index], rng)[known]
+            tests += _continuous_tests(column.name, quantiles, directions)
+            drawn = list(_continuous_curves(column.name, quantiles, predictors))
+        else:
+            drawn = []
+            levels = dict(zip(column.levels, column.labels or (), strict=True))
+            for level in _levels_to_test(column.levels, values[index]):
+                name, found = f"{column.name}[{levels[level]}]", values[index, known] == level
+                chances = predictions.probabilities(index, level)[:, known]
+                tests += _discrete_tests(name, found, chances, directions)
+                drawn += _discrete_curves(name, found, chances.mean(axis=0), predictors)
+        for view, curve in drawn:
+            curves.setdefault(view, []).append(curve)
+    if not tests:
+        raise DataError(
+            f"No expensive column is measured in {_FEWEST_ROWS} rows, too few to check its model."
+        )
+    tests += _dependence_tests([column.name for column in measurements.columns], values, predictions, rng)
+    table = _table(tests)
+    return Check(_TITLE, _verdict(table, described), table, _views(table, curves))
+
+
+def _reference_rows(
+    measurements: Measurements, event: np.ndarray, subcohort: np.ndarray | None, rng: np.random.Generator
+) -> tuple[np.ndarray, str]:
+    """Cases are a last resort: their values would also test the form of the Cox model."""
+    measured = ~np.isnan(measurements.values).all(axis=1)
+    groups = {"members of the subcohort": subcohort, "non-cases": ~event, "rows": measured}
+    for name, group in groups.items():
+        if group is not None and len(rows := np.flatnonzero(group & measured)) >= _FEWEST_ROWS:
+            most = min(_MOST_ROWS, _MOST_CELLS // len(measurements.columns))
+            chosen = np.sort(rng.permutation(rows)[:most])
+            return chosen, f"{f'{most:,} of ' if len(rows) > most else ''}{len(rows):,} measured {name}"
+    raise DataError(f"Only {measured.sum()} rows are measured, too few to check the imputation model.")
+
+
+def _directions(predictors: dict[str, np.ndarray]) -> list[_Direction]:
+    """Each predictor's trend, and its square and cube net of the trend. Extreme values are pulled in."""
+    directions = []
+    for name, values in predictors.items():
+        clipped = np.clip(values, *np.quantile(values, [0.005, 0.995], method="nearest"))
+        if degree := min(len(np.unique(clipped)) - 1, 3):
+            basis, triangle = np.linalg.qr(
+                np.vander((clipped - clipped.mean()) / clipped.std(), degree + 1, True)
+            )
+            basis *= np.sign(np.diag(triangle))
+            aspects = ("trend", "non-linearity", "non-linearity (cubic)")
+            directions += [_Direction(aspects[k], name, basis[:, k + 1]) for k in range(degree)]
+    return directions
+
+
+def _continuous_tests(name: str, quantiles: np.ndarray, directions: list[_Direction]) -> Iterator[_Test]:
+    count = len(quantiles)
+    components = np.polynomial.legendre.legvander(2 * quantiles - 1, 4).T[1:] * np.sqrt([[3], [5], [7], [9]])
+    for aspect, component in zip(_SHAPES, components, strict=True):
+        yield _Test(name, aspect, "", count, component.sum() / np.sqrt(count))
+    for aspect, against, values in directions:
+        yield _Test(name, aspect, against, count, components[0] @ values)
+        if aspect == "trend":
+            yield _Test(name, "changing spread", against, count, components[1] @ values)
+
+
+def _levels_to_test(levels: tuple[float, ...], values: np.ndarray) -> list[float]:
+    if len(levels) == 2:
+        return [levels[1]]
+    return sorted(sorted(levels, key=lambda level: -np.sum(values == level))[:_MOST_LEVELS])
+
+
+def _discrete_tests(
+    name: str, found: np.ndarray, chances: Float[np.ndarray, "2 rows"], directions: list[_Direction]
+) -> Iterator[_Test]:
+    # Residuals share the error of the estimate that they come from, so the other one ranks the rows.
+    offset, ranking = np.log(chances / (1 - chances))
+    own = [
+        _Direction("share", "", np.ones(len(found))),
+        _Direction("calibration", "", ranking - ranking.mean()),
+    ]
+    for aspect, against, values in (*own, *directions):
+        yield _Test(name, aspect, against, len(found), _signed_root(found, offset, values))
+
+
+def _signed_root(found: np.ndarray, offset: np.ndarray, direction: np.ndarray) -> float:
+    """The signed root of the likelihood ratio for adding a column to these logits."""
+    from scipy.optimize import minimize_scalar
+
+    if not (largest := np.abs(direction).max()) > 1e-9:
+        return np.nan
+
+    def deviance(slope: float) -> float:
+        logits = offset + slope * direction / largest
+        return 2 * float(np.logaddexp(0, logits).sum() - logits @ found)
+
+    best = minimize_scalar(deviance, bounds=(-50, 50), options={"xatol": 1e-3})
+    return float(np.sign(best.x) * np.sqrt(max(deviance(0) - best.fun, 0)))
+
+
+def _dependence_tests(
+    names: list[str], values: np.ndarray, predictions: Predictions, rng: np.random.Generator
+) -> Iterator[_Test]:
+    """For each pair of columns, the correlation of their quantiles against that in replicates."""
+    if len(names) < 2:
+        return
+    sets = [values, *(predictions.replicate(rng) for _ in range(_REPLICATES))]
+    centred = np.array(
+        [[predictions.quantile_of(*each, rng) - 0.5 for each in enumerate(one)] for one in sets]
+    )
+    for a, b in combinations(range(len(names)), 2):
+        if (known := ~np.isnan(values[[a, b]]).any(axis=0)).sum() >= _FEWEST_ROWS:
+            products = centred[:, a, known] * centred[:, b, known]
+            excess = products[0].sum() - products[1:].sum() / _REPLICATES
+            sd = np.sqrt(products.var(axis=0, ddof=1).sum() * (1 + 1 / _REPLICATES))
+            yield _Test(names[a], "correlation", names[b], int(known.sum()), excess / sd)
+
+
+def _continuous_curves(
+    name: str, quantiles: np.ndarray, predictors: dict[str, np.ndarray]
+) -> Iterator[tuple[str, Curve]]:
+    from scipy.special import ndtr, ndtri
+
+    scores, grid = ndtri(np.clip(quantiles, 1e-4, 1 - 1e-4)), np.linspace(-2, 2, 17)
+    share, density = ndtr(grid), np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
+    reach = 1.96 * np.sqrt(share * (1 - share) / len(scores)) / density
+    yield (
+        "distribution",
+        Curve(name, grid.tolist(), (np.quantile(scores, share) - grid).tolist(), reach.tolist()),
+    )
+    for against, values in predictors.items():
+        yield against, binned_means(name, values, scores, 1.0)
+
+
+def _discrete_curves(
+    name: str, found: np.ndarray, chance: np.ndarray, predictors: dict[str, np.ndarray]
+) -> Iterator[tuple[str, Curve]]:
+    variance = chance * (1 - chance)
+    yield "calibration", binned_means(name, chance, found - chance, variance)
+    for against, values in predictors.items():
+        typical = variance.mean()
+        yield against, binned_means(name, values, (found - chance) / np.sqrt(typical), variance / typical)
+
+
+def _table(tests: list[_Test]) -> pd.DataFrame:
+    from scipy.special import ndtr
+
+    table = pd.DataFrame(tests, columns=list(_Test._fields))
+    table = table.astype({"column": str, "aspect": str, "against": str, "rows": "int64", "z": float})
+    table["effect"] = table["z"] / np.sqrt(table["rows"])
+    table["p"] = 2 * ndtr(-table["z"].abs())
+    table["p_adjusted"] = adjusted(table["p"].to_numpy())
+    table["flag"] = (table["p_adjusted"] < LEVEL) & (table["effect"].abs() >= SMALLEST_EFFECT)
+    return table
+
+
+def _by_concern(table: pd.DataFrame) -> pd.DataFrame:
+    return table.iloc[np.lexsort([-table["z"].abs().fillna(0), ~table["flag"]])]
+
+
+def _verdict(table: pd.DataFrame, rows: str) -> str:
+    flagged = _by_concern(table[table["flag"]])
+    if flagged.empty:
+        return f"No clear misfit to {rows}, in {len(table):,} tests."
+    findings = [
+        f"{test.column} ({test.aspect}{f' against {test.against}' if test.against else ''})"
+        for test in flagged.itertuples()
+    ]
+    aspects = {aspect.split()[0] for aspect in flagged["aspect"]}
+    remedies = [text for aspect, text in _REMEDIES.items() if aspect in aspects]
+    return " ".join(
+        [
+            f"Clear misfit to {rows}: {listed(findings)}. The hazard ratios may be biased.",
+            *(remedies or ["A numpyro model can describe the column more closely."]),
+        ]
+    )
+
+
+def _views(table: pd.DataFrame, curves: dict[str, list[Curve]]) -> dict[str, View]:
+    """The views in order of their worst test, and in each the columns likewise."""
+    concern: dict[str, list[str]] = {}
+    for test in _by_concern(table[table["aspect"] != "correlation"]).itertuples():
+        view = test.against or ("distribution" if test.aspect in _SHAPES else "calibration")
+        concern.setdefault(view, []).append(test.column)
+    return {
+        view: View(
+            *_LABELS.get(view, (view, "Mean standardised residual")),
+            sorted(curves[view], key=lambda curve: [*names, curve.name].index(curve.name)),
+        )
+        for view, names in concern.items()
+    }

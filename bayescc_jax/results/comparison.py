@@ -1,0 +1,35 @@
+"""The classical weighted estimate that stands beside the posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayescc_jax.classical import weighted_from_study
+from bayescc_jax.data.study import Study
+from bayescc_jax.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A weighted estimator's name, and its summary by term."""
+
+    name: str
+    table: pd.DataFrame
+
+    def gain(self, summary: pd.DataFrame) -> np.ndarray:
+        """The weighted estimate's variance over the posterior's."""
+        with np.errstate(divide="ignore"):
+            return (self.table["se"].to_numpy() / summary["sd"].to_numpy()) ** 2
+
+
+def compare(study: Study) -> Comparison | None:
+    """Prentice's estimate, or its stratified form if the subcohort is; None without a subcohort."""
+    if study.subcohort is None:
+        return None
+    is_stratified = len(study.sampling_labels) > 1
+    method, name = ("borgan-i", "Borgan I") if is_stratified else ("prentice", "Prentice")
+    weighted = weighted_from_study(study, method)
+    if weighted.problem:
+        raise DataError(weighted.problem)
+    return Comparison(name, weighted.summary())

@@ -1,0 +1,120 @@
+"""What a fit says of the expensive columns, under the user's own names: parameters and completed tables."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bayescc_jax.data.columns import label_of
+from bayescc_jax.data.compositions import Composition, ratio_name
+from bayescc_jax.data.study import Study
+from bayescc_jax.imputation.base import Measurements
+from bayescc_jax.imputation.bootstrap import BootstrapModel
+from bayescc_jax.imputation.chained import ChainedRegression
+from bayescc_jax.inference.imputations import Imputations
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Axes = dict[str, list[Any]]
+"""The name and the labels of each axis of one draw."""
+
+_FEWEST_DONORS_TO_SHARE = 10
+
+
+def parameter_dataset(imputations: Imputations) -> "xr.Dataset":
+    """Draws of the imputation model's parameters. Those of a numpyro model have numbered axes."""
+    import xarray as xr
+
+    model, measurements, draws = imputations.model, imputations.cohort.measurements, imputations.named()
+    labelled: dict[str, Axes] = {}
+    if isinstance(model, ChainedRegression):
+        labelled = _regression_axes(model, measurements)
+    elif isinstance(model, BootstrapModel):
+        axes: Axes = {"group": _group_labels(model, measurements), "column": _names(measurements)}
+        labelled = dict.fromkeys(draws, axes)
+    variables = {}
+    for name, values in draws.items():
+        chains, kept, *shape = values.shape
+        axes = labelled.get(name) or {f"{name}_dim_{k}": list(range(size)) for k, size in enumerate(shape)}
+        axes = {"chain": list(range(chains)), "draw": [imputations.stride * k for k in range(kept)]} | axes
+        coords = [(_storable(axis), labels) for axis, labels in axes.items()]
+        variables[_storable(name, reserved=("chain", "draw"))] = xr.DataArray(values, coords)
+    return xr.Dataset(variables)
+
+
+def personal_parameters(imputations: Imputations, parameters: "xr.Dataset") -> list[Any]:
+    """The parameters that describe individuals: one for each row, or a mean of very few."""
+    model, rows = imputations.model, len(imputations.cohort.time)
+    if isinstance(model, BootstrapModel):
+        few = np.bincount(model.atom_group, model.multiplicity).min() < _FEWEST_DONORS_TO_SHARE
+        return list(parameters) if few else []
+    return [name for name, values in parameters.items() if rows in values.shape[2:]]
+
+
+def completed_table(study: Study, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
+    """A copy of the user's table in which the expensive columns have these values in their gaps."""
+    measurements = study.cohort.measurements
+    # The study's own table has recoded such columns as yes/no; this one is as the user gave it.
+    table = measurements.covariates._columns.table.copy()  # type: ignore[attr-defined]
+    filled = dict(zip(_names(measurements), values.T, strict=True))
+    for composition in study.encoding.compositions:
+        if (names := list(map(ratio_name, composition.parts)))[0] in filled:
+            gaps = np.isnan(study.table[names[0]].to_numpy(float))
+            shares = _shares(composition, np.column_stack([filled.pop(name) for name in names]))
+            for part, share in zip(composition.parts, shares.T, strict=True):
+                table[part] = np.where(gaps, share, study.table[part].to_numpy(float, na_value=np.nan))
+    for column, measured in zip(measurements.columns, measurements.values.T, strict=True):
+        if column.name not in filled or not (gaps := np.isnan(measured)).any():
+            continue
+        new = np.where(gaps, filled[column.name], measured)
+        if column.levels is not None and np.isin(new, column.levels).all():
+            # Each gap copies a cell that has its level, and so keeps the column's spelling and type.
+            levels, donors = np.unique(measured, return_index=True)
+            source = np.where(gaps, donors[np.searchsorted(levels, new)], np.arange(len(new)))
+            table[column.name] = table[column.name].array.take(source)
+        else:
+            table[column.name] = new
+    return table
+
+
+def _shares(composition: Composition, ratios: Float[np.ndarray, "rows parts"]) -> np.ndarray:
+    odds = np.exp(ratios * composition.scales)
+    return composition.total * odds / (1 + odds.sum(axis=1, keepdims=True))
+
+
+def _regression_axes(model: ChainedRegression, measurements: Measurements) -> dict[str, Axes]:
+    regressors, axes = ["Intercept", *measurements.predictor_names], {}
+    for column in (model.columns[index] for index in model.discrete):
+        levels = list(column.labels or ())[1:]
+        axes[f"{column.name}_coefficients"] = {
+            **({f"{column.name}_level": levels} if len(levels) > 1 else {}),
+            f"{column.name}_regressor": regressors,
+        }
+        regressors = [*regressors, *(f"{column.name}[{level}]" for level in levels)]
+    columns = [model.columns[index].name for index in sorted(model.continuous)]
+    return axes | {
+        "coefficients": {"regressor": regressors, "column": columns},
+        "covariance": {"column": columns, "other_column": columns},
+    }
+
+
+def _group_labels(model: BootstrapModel, measurements: Measurements) -> list[str]:
+    if not model.within:
+        return ["all"]
+    groups = model.select(measurements, np.arange(len(measurements.values)))
+    columns = measurements.covariates._columns  # type: ignore[attr-defined]
+    return [
+        ", ".join(f"{name}={label_of(columns[name].iloc[row])}" for name in model.within)
+        for row in np.unique(groups, return_index=True)[1]
+    ]
+
+
+def _names(measurements: Measurements) -> list[str]:
+    return [column.name for column in measurements.columns]
+
+
+def _storable(name: str, reserved: tuple[str, ...] = ()) -> str:
+    """NetCDF reads a slash as a path, and a variable cannot take the name of an axis."""
+    return name.replace("/", "|") + "_" * (name in reserved)

@@ -1,0 +1,78 @@
+"""What the plots share. Given axes to draw on, none touches pyplot or any global setting."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayescc_jax.data.compositions import ratio_name
+from bayescc_jax.data.reading.names import quote
+from bayescc_jax.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+"""Okabe and Ito's, which stay distinct to colour-blind readers."""
+GREY = "#666666"
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""For any text that holds a user's names, in which a dollar sign is a dollar sign."""
+
+Groups = Mapping[str, Sequence[str]]
+
+
+def axes_for(ax: "Axes | None", width: float, height: float) -> "Axes":
+    """The given axes, or those of a new figure of this size in inches, with an open frame."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    # Labels are set afterwards, since Matplotlib hides those that start with an underscore.
+    drawn = ax.legend(handles, ["label"] * len(labels), frameon=False, fontsize="small", **options)
+    for text, label in zip(drawn.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL)
+
+
+def hazard_ratio_axis(ax: "Axes", lowest: float, highest: float, label: str) -> None:
+    """A logarithmic x axis that takes in this range and 1, with plain numbers at round values."""
+    from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator, StrMethodFormatter
+
+    ends = np.log(np.clip([min(lowest, 1), max(highest, 1)], 1e-6, 1e6))
+    low, high = np.exp(ends + np.array([-0.05, 0.05]) * max(np.ptp(ends), 1e-9))
+    if high / low < 5:
+        ticks = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high))
+    else:
+        multiples = [1, 2, 5] if high / low < 500 else [1]
+        ticks = np.outer(10.0 ** np.arange(-6, 7, 1 if high / low < 1e7 else 2), multiples).ravel()
+    ax.set(xscale="log", xlim=(low, high), xlabel=label)
+    ax.xaxis.set_major_locator(FixedLocator(ticks[(low <= ticks) & (ticks <= high)].tolist()))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
+
+
+def name_rows(ax: "Axes", positions: Any, names: Sequence[str], side: str = "left") -> "Axes":
+    """Label rows that run downwards, on one side. Returns the axes that hold the labels."""
+    holder: Any = ax if side == "left" else ax.secondary_yaxis("right")
+    holder.set_yticks(positions, names, **LITERAL)
+    holder.tick_params(axis="y", length=0)
+    holder.spines[side].set_visible(False)
+    return holder
+
+
+def positions_of(names: Any, terms: Sequence[str]) -> list[int]:
+    """Where these terms stand; all of them for None. A composition's part stands for its log-ratio."""
+    if names is None:
+        return list(range(len(terms)))
+    names = [names] if isinstance(names, str) else list(names)
+    known = {term: position for position, term in enumerate(terms)}
+    found = [known.get(name, known.get(ratio_name(name), -1)) for name in names]
+    if not found or -1 in found:
+        problem = f"The fit has no term {names[found.index(-1)]!r}" if found else "No term is named"
+        raise DataError(f"{problem}. Choose among {quote(terms, most=12)}.")
+    return found
