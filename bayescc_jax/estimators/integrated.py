@@ -181,9 +181,9 @@ class IntegratedEstimator(Estimator):
         value -= measured_table[1:] @ hazard_table[1:]
         hazards = [collect(hazard_table.astype(block.count.dtype), block.cells) for block in self.blocks]
         for block, law, hazard, nudge in zip(self.blocks, laws.blocks, hazards, nudges, strict=True):
-            value += jnp.sum(
-                block.count * law.log_likelihood(hazard + nudge, block.event, self.order), dtype=value.dtype
-            )
+            by_row = law.log_likelihood(hazard + nudge, block.event, self.order)
+            # The mask also stops XLA pulling the rows' arithmetic into the sum, at twice the cost.
+            value += jnp.dot(block.count, jnp.where(block.count > 0, by_row, 0), preferred_element_type=value.dtype)
         return value, Extras(jumps, laws.gamma), list(zip(risks, hazards, strict=True))
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import roots_hermitenorm
 
+from bayescc_jax.padding import pad
+
 LARGEST_TABLE = 64
 _FEWEST_ROWS_FOR_TABLE = 256
 
@@ -67,15 +69,48 @@ def interpolate(
     nodes = (at_nodes / (1 - at_nodes)) ** 2
     transform = np.cos(np.outer(np.arange(order), angles)) * 2 / order
     transform[0] /= 2
-    coefficients = (transform @ (functions(nodes) / nodes[:, None])).astype(x.dtype)
-
+    values = functions(nodes) / nodes[:, None]
     argument = (2 / top).astype(x.dtype) * root / (1 + root) - 1
-    return x * _chebyshev(coefficients[:, 0] if which is None else coefficients[:, which], argument)
+
+    def by_row(coefficients: Array) -> Array:
+        return coefficients.astype(x.dtype)[:, 0 if which is None else which]
+
+    # Horner's rule fuses into one pass over the rows, but loses about a digit in every three orders.
+    if order <= 4 * x.dtype.itemsize:
+        return x * _horner(by_row(_chebyshev_to_powers(order) @ (transform @ values)), argument)
+    return x * _clenshaw(by_row(transform @ values), argument)
 
 
-def _chebyshev(coefficients: Float[Array, "order *#rows"], argument: Float[Array, "*rows"]) -> Array:
-    """Clenshaw's recurrence, unrolled so that it fuses into one pass over the rows."""
-    current = previous = jnp.zeros_like(argument)
-    for coefficient in coefficients[:0:-1]:
-        current, previous = coefficient + 2 * argument * current - previous, current
-    return coefficients[0] + argument * current - previous
+def _chebyshev_to_powers(order: int) -> Float[np.ndarray, "order order"]:
+    return np.column_stack([pad(np.polynomial.chebyshev.cheb2poly(unit), order) for unit in np.eye(order)])
+
+
+@jax.custom_jvp
+def _horner(coefficients: Float[Array, "order *#rows"], argument: Float[Array, "*rows"]) -> Array:
+    value = jnp.zeros_like(argument)
+    for coefficient in coefficients[::-1]:
+        value = value * argument + coefficient
+    return value
+
+
+@_horner.defjvp
+def _horner_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Two more polynomials. Differentiating the loop would store every step for every row."""
+    (coefficients, argument), (d_coefficients, d_argument) = primals, tangents
+    slope = _horner((coefficients.T * np.arange(len(coefficients), dtype=argument.dtype)).T[1:], argument)
+    exponents = np.arange(len(coefficients)).reshape(-1, *[1] * argument.ndim)
+    powers, square = jnp.ones((), argument.dtype), argument
+    for bit in range((len(coefficients) - 1).bit_length()):
+        powers, square = powers * jnp.where(exponents >> bit & 1, square, 1), square * square
+    if d_coefficients.ndim == 1:
+        return _horner(*primals), slope * d_argument + jnp.tensordot(d_coefficients, powers, 1)
+    return _horner(*primals), slope * d_argument + jnp.sum(d_coefficients * powers, axis=0)
+
+
+def _clenshaw(coefficients: Float[Array, "order *#rows"], argument: Float[Array, "*rows"]) -> Array:
+    def step(carry: tuple, coefficient: Array) -> tuple[tuple, None]:
+        current, previous = carry
+        return (coefficient + 2 * argument * current - previous, current), None
+
+    (current, previous), _ = jax.lax.scan(step, (jnp.zeros_like(argument),) * 2, coefficients, reverse=True)
+    return current - argument * previous

@@ -9,6 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -22,6 +23,14 @@ from bayescc_jax.errors import DataError
 
 LaneFunction = Callable[[PyTree, PyTree, PyTree], PyTree]
 """(shared, cohort, lane) -> result. It must be hashable, as compiled code is kept under it."""
+
+_CPU_OPTIONS = {
+    # Lanes have a core each, so splitting or handing off their small loops only costs time.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_cpu_multi_thread_eigen": False,
+    # This library's reductions are several times slower than XLA's own in float64.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 _PROGRAMS_KEPT = 48
 _programs: OrderedDict[Any, Future] = OrderedDict()
@@ -185,4 +194,8 @@ def _workers() -> ThreadPoolExecutor:
 
 def _compile(lowered: Any) -> Any:
     with jax.enable_x64(True):
+        if jax.default_backend() == "cpu":
+            # The options are for speed alone, and a later XLA may not know them.
+            with suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile(compiler_options=_CPU_OPTIONS)
         return lowered.compile()

@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.base import Draw, Estimator
+from bayescc_jax.inference.splitmix import SPLITMIX
 from bayescc_jax.kernels import proposals, pseudo_marginal, refresh
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
 
 BLOCK = 64
 """The most draws that one call makes."""
 
-_GENERATOR = "threefry4x32"  # Twice as fast on a CPU as the default.
 _SHORT_STEP_EVERY = 5
 
 
@@ -171,7 +171,7 @@ def advance(
     resumed, never changes its draws.
     """
     (estimator, transition), (seed, state) = cohort, chain
-    chain_key = jax.random.wrap_key_data(seed, impl=_GENERATOR)
+    chain_key = jax.random.wrap_key_data(seed, impl=SPLITMIX)
 
     def iterate(iteration: Array, carry: tuple) -> tuple:
         state, acceptance, moved, failures = carry
