@@ -1,0 +1,163 @@
+"""The four commands. Each takes its options and returns whether the result converged."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayescc_jax as bcc
+from bayescc_jax.cli import choices, console
+from bayescc_jax.cli.cache import configure_cache
+from bayescc_jax.cli.folder import FIT, REPORT, TABLE, reserved, save_fit, write_text
+from bayescc_jax.cli.formats import as_csv, as_json
+from bayescc_jax.results.fit import Fit, load
+
+
+def fit(options: Namespace) -> bool:
+    configure_cache(not options.no_cache)
+    imputation, prior = choices.imputation_of(options), choices.prior_of(options.prior)
+    sampler = choices.sampler_of(options)
+    inputs = (options.file, options.checkpoint)
+    with reserved(options.out, (TABLE, FIT, REPORT), options.overwrite, inputs) as folder:
+        result = bcc.fit(
+            options.formula,
+            options.file,
+            expensive=options.expensive,
+            auxiliary=options.auxiliary,
+            subcohort=options.subcohort,
+            sampling_strata=options.sampling_strata,
+            drop_incomplete=options.drop_incomplete,
+            imputation=imputation,
+            prior=prior,
+            sampler=sampler,
+            chains=options.chains,
+            draws=options.draws,
+            warmup=options.warmup,
+            seed=options.seed,
+            progress=options.progress,
+            checkpoint=options.checkpoint,
+            precision=options.precision,
+        )
+        _deliver(result, options, folder, source=os.path.basename(options.file))
+    return result.converged
+
+
+def demo(options: Namespace) -> bool:
+    configure_cache(not options.no_cache)
+    cohort = bcc.simulate_cohort(seed=options.seed)
+    study = bcc.sample_case_cohort(cohort, "biomarker", fraction=0.1, seed=options.seed)
+    with reserved(options.out, (TABLE, FIT, REPORT), options.overwrite) as folder:
+        console.tell("fitting a simulated case-cohort study, in which the true hazard ratios are known")
+        result = bcc.fit(
+            cohort.attrs["formula"],
+            study,
+            expensive=["biomarker"],
+            auxiliary=["diet"],
+            subcohort="subcohort",
+            seed=options.seed,
+        )
+        _deliver(result, options, folder, source="a simulated cohort", truth=cohort.attrs["truth"])
+    return result.converged
+
+
+def summary(options: Namespace) -> bool:
+    path = Path(os.path.expanduser(options.saved))
+    path = path / FIT if path.is_dir() else path
+    with reserved(options.out, (TABLE, REPORT), options.overwrite, [str(path)]) as folder:
+        result = load(path)
+        if not result.converged:
+            console.tell(f"warning: {result._record.alarm}")
+        _deliver(result, options, folder, source=path.name)
+    return result.converged
+
+
+def weighted(options: Namespace) -> bool:
+    result = bcc.weighted_cox(
+        options.formula,
+        options.file,
+        options.subcohort,
+        options.method,
+        choices.cohort_size_of(options.cohort_size, len(options.sampling_strata)),
+        ties=options.ties,
+        auxiliary=options.auxiliary,
+        sampling_strata=options.sampling_strata,
+        controls=options.controls,
+        drop_incomplete=options.drop_incomplete,
+    )
+    if options.format == "table":
+        console.show(console.in_options(repr(result)))
+    elif options.format == "csv":
+        _show_csv(result.summary(), result.notes)
+    else:
+        facts = ("converged", "problem", "formula", "method", "ties", "design", "notes")
+        described = {name: getattr(result, name) for name in facts}
+        console.show(as_json(result.summary(), described | {"version": bcc.__version__}))
+    return result.converged
+
+
+def _deliver(
+    result: Fit, options: Namespace, folder: Path | None, source: str, truth: dict | None = None
+) -> None:
+    """Print the result and write the folder. A failure of one does not stop the other."""
+    table = result.summary()
+    if truth is not None:
+        table["truth"] = pd.Series(truth)
+    try:
+        _show(result, table, options.format)
+    finally:
+        if folder is not None:
+            _fill(folder, result, table, options, source)
+
+
+def _show(result: Fit, table: pd.DataFrame, style: str) -> None:
+    if style == "json":
+        console.show(as_json(table, _facts(result)))
+    elif style == "csv":
+        _show_csv(table, result._record.notes)
+    else:
+        console.show(console.in_options(repr(result)) + (_against_truth(table) if "truth" in table else ""))
+
+
+def _show_csv(table: pd.DataFrame, notes: tuple[str, ...]) -> None:
+    """CSV has no room for how the data were read, which must still be said."""
+    for note in notes:
+        console.tell(f"note: {note}")
+    console.show(as_csv(table))
+
+
+def _facts(result: Fit) -> dict[str, Any]:
+    record = result._record
+    plain = ("formula", "expensive", "auxiliary", "counts", "choices", "settings", "notes", "warnings")
+    return {
+        "converged": result.converged,
+        "failures": record.failures,
+        "diagnostics": result.diagnostics,
+        **{name: getattr(record, name) for name in plain},
+        "version": record.version,
+    }
+
+
+def _against_truth(table: pd.DataFrame) -> str:
+    shown = table[["truth", "mean", "lower", "upper"]].rename(columns={"mean": "estimate"})
+    covered = table["truth"].between(table["lower"], table["upper"])
+    shown = shown.assign(covered=covered.map({True: "yes", False: "no"})).rename_axis(index=None)
+    heading = "The cohort is simulated. Its true log hazard ratios, beside the estimates and 95% intervals:"
+    return f"\n\n{heading}\n{shown.to_string(float_format='{:.3f}'.format)}"
+
+
+def _fill(folder: Path, result: Fit, table: pd.DataFrame, options: Namespace, source: str) -> None:
+    """The most precious first: the fit, its table, and only then the report."""
+    console.tell(f"checking the model, and writing the results in '{folder}'")
+    if options.command != "summary":
+        save_fit(result, folder / FIT, options.overwrite, options.include_data)
+    (folder / REPORT).unlink(missing_ok=True)  # An earlier fit's report must not outlive it.
+    text = as_csv(table) + "\n"
+    write_text(folder / TABLE, text, "utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
+    try:
+        from bayescc_jax.results.report import html_report
+
+        write_text(folder / REPORT, html_report(result, source, console.in_options))
+    except Exception as error:  # The results are already out, and stay good.
+        console.tell(f"warning: The report could not be written ({type(error).__name__}: {error}).")
