@@ -4,16 +4,18 @@ import math
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.imputation.base import Imputation, Measurements
-from bayescc_jax.imputation.generative import laplace
 from bayescc_jax.imputation.generative.checks import Trials, check_levels
+from bayescc_jax.imputation.generative.laplace import Objective
 from bayescc_jax.imputation.generative.model import GenerativeModel, RestrictedPosterior
 from bayescc_jax.imputation.generative.program import compile_model, sites_of
 from bayescc_jax.imputation.generative.sites import UserModel, refusal
+from bayescc_jax.imputation.generative.stages import jit_for_few_calls
 from bayescc_jax.imputation.generative.transport import ImproperError, fit_transport
 from bayescc_jax.padding import Padding
 
@@ -81,12 +83,7 @@ class Generative(Imputation):
         objective = _objective(posterior)
 
         try:
-            fits = [
-                laplace.fit(objective, start, laplace.first_root(objective, start), 3) for start in starts
-            ]
-            best = min(fits, key=lambda each: each.value)
-            joint = laplace.fit(objective, best.mode, best.root)
-            transport = fit_transport(objective, joint, dict(program.scales))
+            transport = fit_transport(objective, starts, dict(program.scales))
         except ImproperError as error:
             raise refusal(
                 program.owners[error.args[0]],
@@ -118,16 +115,16 @@ class Generative(Imputation):
         )
 
 
-_apply = jax.jit(lambda function, argument: function(argument))
+_apply = jit_for_few_calls(lambda function, argument: function(argument))
 
 
 @jax.jit
 def _value_and_gradient(posterior: RestrictedPosterior, free: Array) -> Array:
     value, gradient = jax.value_and_grad(posterior)(free)
-    return -jax.numpy.append(gradient, value)
+    return -jnp.append(gradient, value)
 
 
-def _objective(posterior: RestrictedPosterior) -> laplace.Objective:
+def _objective(posterior: RestrictedPosterior) -> Objective:
     on_device = jax.device_put(posterior)
 
     def objective(free: np.ndarray) -> tuple[float, np.ndarray]:

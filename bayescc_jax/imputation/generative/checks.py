@@ -4,7 +4,6 @@ import math
 
 import jax
 import numpy as np
-from jax.experimental import checkify
 from jaxtyping import Array, Float
 
 from bayescc_jax.errors import DataError
@@ -12,18 +11,20 @@ from bayescc_jax.imputation.base import Column, Measurements
 from bayescc_jax.imputation.generative.laws import FAR, Finite
 from bayescc_jax.imputation.generative.program import Program, RowSite
 from bayescc_jax.imputation.generative.sites import refusal
+from bayescc_jax.imputation.generative.stages import jit_for_few_calls
 
 
-@jax.jit
+@jit_for_few_calls
 def _trial(program: Program, free: Array, rows: Array, values: dict[int, Array]) -> tuple[list[tuple], dict]:
-    """For each site: its log densities, its columns' supports, and any index out of range."""
+    """For each site: its log densities, its columns' supports, and whether its indices are in range."""
     results = []
     for site in program.sites:
-        checked = checkify.checkify(lambda *each, site=site: program.law(site, *each), checkify.index_checks)
-        error, (law, observed) = checked(free, rows, [values[each] for each in site.parents])
-        results.append(
-            (law.log_density(observed or tuple(values[v] for v in site.variables)), law.support(), error)
-        )
+        parents = [values[each] for each in site.parents]
+        law, observed = program.law(site, free, rows, parents)
+        log_density = law.log_density(observed or tuple(values[each] for each in site.variables))
+        indices = zip(site.indices(*program.constants, free, *parents), site.last_indices, strict=True)
+        in_range = [((index >= 0) & (index <= np.array(last))).all() for index, last in indices]
+        results.append((log_density, law.support(), in_range))
     return results, program.log_priors(free)
 
 
@@ -44,12 +45,7 @@ class Trials:
         for attempt in range(40 * count):
             # Small ones suit uncentred predictors, and large ones a support that depends on parameters.
             free = self.random.normal(size=len(self.program.owners)) * (0.1, 1e-3, 0.5, 1e-6, 3)[attempt % 5]
-            results, log_priors = _trial(self.program, free, self.rows, self._filled(extreme=attempt % 3))
-            for site, (_, _, error) in zip(sites, results, strict=True):
-                if message := error.get():
-                    raise refusal(
-                        site.name, f"uses an index that is out of range ({message.strip()}) Codes start at 0."
-                    )
+            results, log_priors = self._run(free, self.rows, self._filled(extreme=attempt % 3))
             finite = np.isfinite([log_density for log_density, _, _ in results]) | unmeasured
             possible |= finite
             finite_priors = {
@@ -61,7 +57,13 @@ class Trials:
                 break
         for name in (name for name, seen in finite_priors.items() if not seen):
             raise refusal(name, "has no finite density. Check its arguments, and any values given as obs=.")
-        for site, seen, (_, supports, _) in zip(sites, possible, results, strict=True):
+        for site, seen, (_, supports, in_range) in zip(sites, possible, results, strict=True):
+            if not all(in_range):  # JAX would silently use the nearest element.
+                raise refusal(
+                    site.name,
+                    "uses an index that is out of range. Number groups from 0, as np.unique(column, "
+                    "return_inverse=True) does, and give the array an element for each.",
+                )
             if not seen.all():
                 raise self._outside_support(site, np.flatnonzero(~seen), supports)
         if not starts:
@@ -117,7 +119,7 @@ class Trials:
         """Each column's bounds. One that moves with parameters or other columns is no bound."""
         supports = {}
         here, there = (
-            _trial(self.program, free + shift, self.rows, self._filled(extreme))[0]
+            self._run(free + shift, self.rows, self._filled(extreme))[0]
             for shift, extreme in ((0, 1), (0.01, 2))
         )
         for site, (_, first, _), (_, second, _) in zip(self.program.sites, here, there, strict=True):
@@ -129,10 +131,13 @@ class Trials:
                 )
         return tuple(supports[column] for column in range(len(self.measurements.columns)))
 
+    def _run(self, free: np.ndarray, rows: np.ndarray, values: dict) -> tuple[list[tuple], dict]:
+        return jax.device_get(_trial(self.program, free, rows, values))
+
     def _log_densities(
         self, free: np.ndarray, rows: np.ndarray, values: dict
     ) -> Float[np.ndarray, "sites rows"]:
-        return np.array([log_density for log_density, _, _ in _trial(self.program, free, rows, values)[0]])
+        return np.array([log_density for log_density, _, _ in self._run(free, rows, values)[0]])
 
     def _filled(self, extreme: int = 0) -> dict[int, np.ndarray]:
         """Fill gaps at random, or with the least (1) or the greatest (2) measured value."""
@@ -184,7 +189,7 @@ def check_levels(site: str, column: Column, support: tuple[float, float, bool], 
         raise refusal(
             site,
             f"can impute values that are not among the levels of '{column.name}' ({levels}). Use "
-            f"dist.Bernoulli, or dist.Categorical with {len(column.levels)} categories, which are coded from 0.",
+            f"dist.Bernoulli, or dist.Categorical with {len(column.levels)} categories, coded from 0.",
         )
 
 

@@ -28,7 +28,7 @@ from bayescc_jax.imputation.generative.sites import (
     refusal,
     survey,
 )
-from bayescc_jax.imputation.generative.stages import Stage, known_before, reads
+from bayescc_jax.imputation.generative.stages import Stage, jit_for_few_calls, known_before, lookups, reads
 
 T = TypeVar("T")
 
@@ -44,6 +44,8 @@ class RowSite:
         given_parents: From that and the parents to the leaves of the law.
         structure: Of the law, and the observed values if any.
         shapes: Of those leaves.
+        indices: From constants, parameters and parents to the arrays that the site uses as indices.
+        last_indices: The greatest that each may hold.
     """
 
     name: str
@@ -54,6 +56,8 @@ class RowSite:
     given_parents: Stage
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    indices: Stage
+    last_indices: tuple[tuple[int, ...], ...]
 
     @property
     def outline(self) -> Law:
@@ -197,7 +201,7 @@ def _compile(model: UserModel, measurements: Measurements) -> Program:
     def row_site(site: Site) -> RowSite:
         leaves, structure = jax.tree.flatten(outputs.laws[site.name])
         parents = reads(jaxpr, leaves, values)
-        shared = known_before(jaxpr, values, leaves)
+        shared, indices = known_before(jaxpr, values, leaves), lookups(jaxpr, leaves, constants)
         return RowSite(
             site.name,
             variables[site.name],
@@ -207,6 +211,8 @@ def _compile(model: UserModel, measurements: Measurements) -> Program:
             Stage(jaxpr, [*shared, *(values[each] for each in parents)], leaves),
             structure,
             tuple(leaf.aval.shape for leaf in leaves),
+            Stage(jaxpr, [*constants, free, *(values[each] for each in parents)], list(indices)),
+            tuple(indices.values()),
         )
 
     row_sites = tuple(row_site(site) for site in sites if site.name in outputs.laws)
@@ -227,7 +233,7 @@ def _compile(model: UserModel, measurements: Measurements) -> Program:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_for_few_calls, static_argnums=0)
 def _evaluate(stage: Stage, *arguments: Array) -> list[Array]:
     return stage(*arguments)
 

@@ -1,5 +1,6 @@
 """Parts of a traced function, cut out by what they depend on."""
 
+import functools
 import hashlib
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -9,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jaxtyping import Array
+
+jit_for_few_calls = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+"""Compiles in half the time."""
 
 
 class Stage:
@@ -61,6 +65,18 @@ def known_before(jaxpr: core.Jaxpr, late: Collection[Any], outputs: Sequence[Any
             waiting.update(equation.outvars)
             used += _variables(equation.invars)
     return [variable for variable in dict.fromkeys(used + _variables(outputs)) if variable not in waiting]
+
+
+def lookups(jaxpr: core.Jaxpr, outputs: Sequence[Any], given: Sequence[Any]) -> dict[Any, tuple[int, ...]]:
+    """The arrays used as indices on the way to the outputs, and the last that is valid on each axis."""
+    found: dict[Any, tuple[int, ...]] = {}
+    for equation in _ancestry(jaxpr, outputs, frozenset(given))[0]:
+        if equation.primitive.name == "gather" and equation.params["mode"] != jax.lax.GatherScatterMode.CLIP:
+            (array, indices), sizes = equation.invars, equation.params["slice_sizes"]
+            axes = equation.params["dimension_numbers"].start_index_map
+            if not isinstance(indices, core.Literal):
+                found[indices] = tuple(array.aval.shape[axis] - sizes[axis] for axis in axes)
+    return found
 
 
 def _ancestry(jaxpr: core.Jaxpr, outputs: Sequence[Any], given: frozenset) -> tuple[list[Any], set[Any]]:

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr, softmax
 
-from bayescc_jax.imputation.generative.laplace import Laplace, Objective, fit
+from bayescc_jax.imputation.generative.laplace import Laplace, Objective, first_root, fit
 
 SPACING = 0.5
 KNOTS = np.arange(-10, 11) * SPACING
@@ -72,34 +72,47 @@ class Transport(eqx.Module):
         return jnp.concatenate([*scales, centre + offset])[order] if scales else centre + offset, log_jacobian
 
 
-def fit_transport(objective: Objective, joint: Laplace, candidates: Mapping[int, bool]) -> Transport:
-    """Build on the joint Laplace fit. `candidates` may be scales, and says if each has a lower bound."""
+def fit_transport(
+    objective: Objective, starts: Sequence[np.ndarray], candidates: Mapping[int, bool]
+) -> Transport:
+    """`candidates` holds the coordinates that may be scales, and whether each has a lower bound."""
+    centre = joint = _joint_fit(objective, starts, [each for each in candidates if candidates[each]])
     spread = np.linalg.norm(joint.root, axis=1)
     if not (spread < 1e15).all():
         raise ImproperError(int(np.argmax(spread)))
-    strength = {
-        each: _funnel_strength(objective, joint, each, bounded) for each, bounded in candidates.items()
-    }
-    scales, centre = list[int](), joint
-    for scale in sorted((each for each in strength if strength[each] > 1), key=lambda each: -strength[each]):
+    strength = {each: _funnel_strength(objective, joint, each, candidates[each]) for each in candidates}
+
+    profiles: list[_Profile] = []
+    ranked = sorted(strength, key=lambda each: (not candidates[each], -strength[each]))
+    for scale in (each for each in ranked if strength[each] > 1):
         # Scales are treated as independent, so one that is tied to an earlier one just follows that.
-        if len(scales) == MOST_SCALES or np.linalg.norm(centre.root[scale]) < 0.7 * spread[scale]:
+        if len(profiles) == MOST_SCALES or np.linalg.norm(joint.root[scale]) < 0.7 * spread[scale]:
             continue
-        if not scales or _funnel_strength(objective, centre, scale, candidates[scale]) > 1:
-            scales.append(scale)
-            centre = fit(objective, centre.mode, centre.holding(scale).root)
+        if not profiles or _funnel_strength(objective, centre, scale, candidates[scale]) > 1:
+            held = fit(objective, centre.mode, centre.holding(scale).root)
+            profiles.append(_Profile(objective, held, scale, spread[scale]))
+            centre, joint = profiles[-1].at(profiles[-1].quantiles(np.zeros(1))[0]), joint.holding(scale)
+    centre = fit(objective, centre.mode, centre.root)
 
-    def profile(scale: int) -> _Profile:
-        return _Profile(objective, centre, scale, spread[scale])
-
-    profiles = []
-    for scale in scales:
-        profiles.append(profile(scale))
-        centre = profiles[-1].at(profiles[-1].quantiles(np.zeros(1))[0])
-    profiles[:-1] = map(profile, scales[:-1])  # Again, now that the later scales are at their medians.
+    scales = tuple(each.scale for each in profiles)
+    # Again, now that the later scales are at their medians.
+    profiles[:-1] = (_Profile(objective, centre, each, spread[each]) for each in scales[:-1])
     others = _others(len(spread), scales)
     funnels = tuple(_tabulate(each, centre, others) for each in profiles)
-    return Transport(centre.mode[others], _triangular(centre.root[others]), funnels, tuple(scales))  # type: ignore[arg-type]
+    return Transport(centre.mode[others], _triangular(centre.root[others]), funnels, scales)  # type: ignore[arg-type]
+
+
+def _joint_fit(objective: Objective, starts: Sequence[np.ndarray], bounded: list[int]) -> Laplace:
+    """The best of several searches. Under a flat prior a funnel has no mode, so scales are tethered."""
+
+    def tethered(point: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, gradient), pull = objective(point), np.zeros_like(point)
+        pull[bounded] = point[bounded] / 4
+        return value + pull @ point / 2, gradient + pull
+
+    fits = (fit(tethered, start, first_root(tethered, start), rounds=3) for start in starts)
+    best = min(fits, key=lambda each: each.value)
+    return fit(tethered, best.mode, best.root)
 
 
 class _Profile:

@@ -1,0 +1,37 @@
+"""A user's model through `Model` and `fit`."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import bayescc_jax as bcc
+from bayescc_jax.imputation import definitions
+
+
+@pytest.fixture(scope="module")
+def study():
+    cohort = bcc.simulate_cohort(1500, rate=0.004, centres=3, seed=1)
+    return bcc.sample_case_cohort(cohort, "biomarker", fraction=0.1, case_fraction=0.8, seed=1)
+
+
+def test_a_users_copy_of_the_default_model_gives_the_same_posterior(study):
+    copy = definitions.regression(["age", "smoker", "diet"], {}, ["biomarker"])
+    built_in, own = (
+        bcc.fit(study.attrs["formula"], study, auxiliary=["diet"], imputation=imputation, seed=seed).summary()
+        for seed, imputation in enumerate((None, copy))
+    )
+    assert (
+        np.abs(own["mean"] - built_in["mean"]) < 4 * np.hypot(own["mcse_mean"], built_in["mcse_mean"])
+    ).all()
+    error_of_log_sd = np.sqrt((1 / own["ess_tail"] + 1 / built_in["ess_tail"]) / 2)
+    assert (np.abs(np.log(own["sd"] / built_in["sd"])) < 4 * error_of_log_sd).all()
+
+
+def test_integer_columns_can_index_and_the_outcome_is_hidden(study):
+    def model(data):
+        assert "event" not in data
+        numpyro.sample("biomarker", dist.Normal(np.array([0.0, 0.1, 0.2])[data["centre"] - 1]))
+
+    printed = repr(bcc.Model(study.attrs["formula"], study, imputation=model))
+    assert "numpyro model model for biomarker; parameters: none" in printed
