@@ -1,0 +1,219 @@
+"""Table 1 of Yiu et al. (arXiv:2007.12974), regenerated beside the published values.
+
+Run `python -m benchmarks.table1` for the tables in docs/paper.md. Repeating the command resumes it.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+import bayescc_jax as bcc
+from bayescc_jax.data.study import prepare
+from bayescc_jax.inference.diagnostics import HIGHEST_R_HAT, mixing
+from bayescc_jax.weighted import estimate
+from benchmarks import replicates as mc
+
+FORMULA = "Surv(time, event) ~ biomarker"
+MODEL: dict[str, Any] = {"imputation": "bootstrap", "prior": "flat"}
+BURN_IN, ITERATIONS = 1000, 20_000
+
+FULL, BAYES, ALGORITHM_1, NPMLE = "Full cohort", "Bayes", "Algorithm 1", "NPMLE"
+WEIGHTED = {"Chen-Lo": "chen-lo", "Kalbfleisch-Lawless": "kalbfleisch-lawless", "Prentice": "prentice"}
+MISSIZED = "Prentice, sample as cohort"
+ROWS = (FULL, BAYES, *WEIGHTED, MISSIZED, NPMLE)
+
+
+class Setting(NamedTuple):
+    """The paper's beta, eta and nu."""
+
+    beta: float
+    rate: float
+    shape: float
+
+    def __str__(self) -> str:
+        return f"β = {self.beta:g}, η = {self.rate:g}, ν = {self.shape:g}"  # noqa: RUF001
+
+
+SETTINGS = tuple(Setting(beta, *weibull) for beta in (-0.3, 0.0, 0.3) for weibull in ((0.01, 2), (0.02, 1.2)))
+
+# Bias, ESD, RMSE, RE and coverage, for each of SETTINGS. The paper's two middle rows are the same.
+_PUBLISHED_CHEN_LO = (
+    (-0.021, 0.206, 0.207, 0.278, 94.25),
+    (-0.017, 0.190, 0.191, 0.312, 94.50),
+    (0.003, 0.194, 0.194, 0.352, 95.25),
+    (0.003, 0.181, 0.181, 0.394, 95.75),
+    (0.023, 0.204, 0.206, 0.307, 93.70),
+    (0.019, 0.192, 0.193, 0.340, 94.30),
+)
+PUBLISHED = {
+    FULL: (
+        (0.000, 0.109, 0.109, 1.000, 95.00),
+        (0.000, 0.107, 0.107, 1.000, 95.70),
+        (0.002, 0.115, 0.115, 1.000, 94.40),
+        (0.002, 0.113, 0.113, 1.000, 95.00),
+        (0.001, 0.114, 0.114, 1.000, 94.10),
+        (0.001, 0.112, 0.112, 1.000, 93.65),
+    ),
+    BAYES: (
+        (0.013, 0.145, 0.146, 0.561, 94.80),
+        (0.012, 0.141, 0.142, 0.563, 95.85),
+        (0.004, 0.161, 0.161, 0.508, 94.80),
+        (0.005, 0.163, 0.163, 0.485, 95.10),
+        (-0.008, 0.151, 0.151, 0.571, 94.80),
+        (-0.008, 0.149, 0.150, 0.564, 94.90),
+    ),
+    "Chen-Lo": _PUBLISHED_CHEN_LO,
+    "Kalbfleisch-Lawless": _PUBLISHED_CHEN_LO,
+    "Prentice": (
+        (-0.012, 0.202, 0.202, 0.293, 90.15),
+        (-0.010, 0.186, 0.187, 0.325, 91.20),
+        (0.002, 0.191, 0.191, 0.363, 90.20),
+        (0.003, 0.178, 0.178, 0.405, 91.20),
+        (0.014, 0.201, 0.202, 0.319, 89.45),
+        (0.012, 0.188, 0.189, 0.355, 90.65),
+    ),
+}
+
+
+def draw(setting: int, replicate: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A full cohort and its case-cohort study. Every estimator sees the same ones."""
+    beta, rate, shape = SETTINGS[setting]
+    seed = replicate * len(SETTINGS) + setting
+    cohort = bcc.simulate_cohort(
+        2000, effects={"biomarker": beta}, rate=rate, shape=shape, follow_up=3, dropout=0.8, seed=seed
+    )[["time", "event", "biomarker"]]
+    return cohort, bcc.sample_case_cohort(cohort, "biomarker", fraction=0.04, seed=seed)
+
+
+def classical(setting: int, replicates: range) -> pd.DataFrame:
+    rows = []
+    for replicate in replicates:
+        cohort, study = draw(setting, replicate)
+        fits = {FULL: estimate(prepare(FORMULA, cohort, whole_cohort=False).cohort, None, "full-cohort")}
+        sample = study.dropna()
+        arrays = prepare(FORMULA, sample, whole_cohort=False).cohort
+        subcohort = sample["subcohort"].to_numpy(bool)
+        fits |= {name: estimate(arrays, subcohort, method, len(cohort)) for name, method in WEIGHTED.items()}
+        fits[MISSIZED] = estimate(arrays, subcohort, "prentice", len(sample))
+        rows += [{"replicate": replicate, "estimator": name, **mc.wald(fit)} for name, fit in fits.items()]
+    return pd.DataFrame(rows)
+
+
+def bayes(setting: int, replicates: range) -> pd.DataFrame:
+    studies = [draw(setting, replicate)[1] for replicate in replicates]
+    seed = replicates.start * len(SETTINGS) + setting
+    fits = bcc.fit_many(FORMULA, studies, chains=2, draws=500, seed=seed, progress=False, **MODEL)
+    return mc.posterior(fits.summary()).assign(replicate=replicates, estimator=BAYES)
+
+
+def npmle(setting: int, replicates: range) -> pd.DataFrame:
+    cohorts = (prepare(FORMULA, draw(setting, replicate)[1]).cohort for replicate in replicates)
+    rows = [mc.wald(estimate(cohort, None, "npmle")) for cohort in cohorts]
+    return pd.DataFrame(rows).assign(replicate=replicates, estimator=NPMLE)
+
+
+def algorithm_1(setting: int, replicates: range, iterations: int = ITERATIONS) -> pd.DataFrame:
+    """As published: one chain, B = 1, and a random walk with twice Chen and Lo's standard error."""
+    rows = []
+    for replicate in replicates:
+        study = draw(setting, replicate)[1]
+        step = 2 * bcc.weighted_cox(FORMULA, study, method="chen-lo").summary()["se"].item()
+        with jax.enable_x64(True):
+            estimator = bcc.Model(FORMULA, study, **MODEL).estimator("imputed", B=1)
+            key = jax.random.key(replicate * len(SETTINGS) + setting)
+            beta, accepted = jax.device_get(_chain(estimator, step, key, iterations))
+        found = {name: value.item() for name, value in mixing(beta[None])._asdict().items()}
+        lower, upper = np.quantile(beta, [0.025, 0.975])
+        converged = found["r_hat"] < HIGHEST_R_HAT and min(found["ess_bulk"], found["ess_tail"]) >= 100
+        rows.append(
+            {"estimate": beta.mean(), "lower": lower, "upper": upper, "converged": converged}
+            | {"acceptance": accepted.mean(), **found}
+        )
+    return pd.DataFrame(rows).assign(replicate=replicates, estimator=ALGORITHM_1)
+
+
+@partial(jax.jit, static_argnames="iterations")
+def _chain(estimator: Any, step: float, key: jax.Array, iterations: int) -> tuple[jax.Array, jax.Array]:
+    start = estimator.initial_position
+    unit = estimator.beta(start + 1) - estimator.beta(start)  # the position is whitened
+    kernel = bcc.correlated_pseudo_marginal(estimator, bcc.proposals.random_walk(step / unit), rho=0.0)
+
+    def iterate(state: Any, key: jax.Array) -> tuple[Any, tuple[jax.Array, jax.Array]]:
+        state, info = kernel.step(key, state)
+        return state, (state.position, info.is_accepted)
+
+    keys = jax.random.split(key, 1 + BURN_IN + iterations)
+    _, (positions, accepted) = jax.lax.scan(
+        iterate, kernel.init(start, estimator.sample_noise(keys[0])), keys[1:]
+    )
+    return estimator.beta(positions[BURN_IN:]), accepted[BURN_IN:]
+
+
+def chunks_of(stage: str, replicates: int, quick: bool) -> list[mc.Chunk]:
+    """The settings take turns, so that a run which is stopped early has as much of each."""
+    run, size = {
+        "classical": (classical, 100),
+        "bayes": (bayes, 100),
+        "npmle": (npmle, 100),
+        "algorithm-1": (partial(algorithm_1, iterations=200 if quick else ITERATIONS), 2),
+    }[stage]
+
+    def labelled(setting: int, part: range) -> pd.DataFrame:
+        return run(setting, part).assign(setting=setting, stage=stage)  # type: ignore[operator]
+
+    return [
+        mc.Chunk(f"{stage}-{setting}", part, partial(labelled, setting))
+        for part in mc.split(replicates, size)
+        for setting in range(1 if quick else len(SETTINGS))
+    ]
+
+
+def report(results: pd.DataFrame) -> None:
+    print("Monte Carlo standard errors are in brackets. Unconverged replicates are counted, and kept.\n")
+    for setting, own in results.groupby("setting"):
+        print(f"### {SETTINGS[setting]}\n")
+        own = own.set_index("replicate")
+        full = own.loc[own["estimator"] == FULL, "estimate"] - SETTINGS[setting].beta
+        header = ["estimator", "replicates", "bias", "ESD", "RMSE", "RE", "coverage, %", "unconverged"]
+        lines = []
+        for name in ROWS:
+            if len(rows := own[own["estimator"] == name]):
+                lines.append([name, len(rows), *_accuracy(rows, SETTINGS[setting].beta, full)])
+            if name in PUBLISHED:
+                *figures, covered = PUBLISHED[name][setting]
+                lines.append(["*published*", 2000, *(f"*{x:.3f}*" for x in figures), f"*{covered:.2f}*", ""])
+        mc.print_table(header, lines)
+
+
+def _accuracy(rows: pd.DataFrame, truth: float, full_error: pd.Series) -> list[str]:
+    error = rows["estimate"] - truth
+    measures = (
+        mc.mean(error),
+        mc.standard_deviation(error),
+        mc.root_mean_square(error),
+        mc.ratio_of_means(full_error**2, error**2),
+    )
+    unconverged = (~rows["converged"]).sum()
+    return [*(f"{each:.3f}" for each in measures), f"{mc.coverage(rows, truth):.1f}", str(unconverged)]
+
+
+def main() -> None:
+    stages = ["classical", "bayes", "npmle", "algorithm-1"]
+    parser = mc.parser_for(__doc__, replicates=2000)
+    parser.add_argument("--stages", nargs="+", choices=stages, default=stages, help="those to run, in order")
+    parser.add_argument("--minutes", type=float, default=30, help="Algorithm 1's budget of CPU time")
+    arguments = parser.parse_args()
+    replicates = 2 if arguments.quick else arguments.replicates
+    chunks = {stage: chunks_of(stage, replicates, arguments.quick) for stage in stages}
+    with mc.work_folder(arguments, "table1") as folder:
+        for stage in () if arguments.report else arguments.stages:
+            budget = 60 * arguments.minutes if stage == "algorithm-1" else np.inf
+            mc.compute(folder, chunks[stage], stage, budget)
+        report(mc.stored(folder, (chunk for each in chunks.values() for chunk in each)))
+
+
+if __name__ == "__main__":
+    main()
