@@ -89,7 +89,7 @@ class SharedAtomsLaw(Law):
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
         model, risk = self.model, _exp(self.effect)
         # In units of the group's mean risk, so that one table suits every beta.
-        relative = risk / self._mean_risk[model.atom_group]
+        relative = risk / model.own_group_sum(self.weights * risk)
         lowest = jax.ops.segment_min(jax.lax.stop_gradient(relative), model.atom_group, model.groups)
         # A case draws its atom in proportion to the atom's risk.
         weights = [self.weights] if event is None else [self.weights, self.weights * relative]

@@ -41,6 +41,10 @@ class BootstrapModel(ImputationModel):
             return values.sum(axis=0, keepdims=True)
         return jax.ops.segment_sum(values, self.atom_group, self.groups)
 
+    def own_group_sum(self, values: Float[Array, " atoms"]) -> Float[Array, " #atoms"]:
+        """For each atom, the sum over its group."""
+        return values.sum() if self.groups == 1 else self.group_sums(values)[self.atom_group]
+
     def parameters(self, noise: Array) -> tuple[Float[Array, " atoms"], Array]:
         return self.tilted_weights(noise, jnp.ones_like(self.multiplicity))[0], jnp.zeros((), noise.dtype)
 
@@ -49,8 +53,8 @@ class BootstrapModel(ImputationModel):
     ) -> tuple[Float[Array, " atoms"], Array]:
         """Normalised Exp(1) / rate weights, and their log importance ratio to the Dirichlet."""
         mass = jax.ops.segment_sum(exponential(noise), self.donor_atom, rate.size) / rate
-        weights = mass / self.group_sums(mass)[self.atom_group]
-        mean_rate = self.group_sums(weights * rate)[self.atom_group]
+        weights = mass / self.own_group_sum(mass)
+        mean_rate = self.own_group_sum(weights * rate)
         return weights, self.multiplicity @ jnp.log(mean_rate / rate)
 
     def named(self, parameters: Array) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from bayescc_jax.estimators.terms import Terms
 from bayescc_jax.imputation.bootstrap import BootstrapModel
 from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL
 
-_TILT_STEPS = 4
+_TILT_STEPS = 3
 _LOWEST_RATE = 0.1
 
 
@@ -65,7 +65,7 @@ class AtomsRoute(Route):
         return Imputed(terms(beta, list(values)), jnp.zeros(1), log_ratio, weights)
 
     def parameters(self, key: PRNGKeyArray, beta: Array, gamma: Array) -> Array:
-        return gamma / self.model.group_sums(gamma)[self.model.atom_group]
+        return gamma / self.model.own_group_sum(gamma)
 
     def summarise_excess(self, excess: tuple[Array, ...]) -> Array:
         return jax.ops.segment_sum(jnp.concatenate(excess), jnp.concatenate(self.rows), self.model.groups)
@@ -73,10 +73,9 @@ class AtomsRoute(Route):
     def _rate(self, effect: Float[Array, " atoms"]) -> Float[Array, " atoms"]:
         model, risk = self.model, jnp.exp(effect)
         share = (self.excess / model.group_sums(model.multiplicity))[model.atom_group]
-
-        def improve(_: int, rate: Array) -> Array:
+        rate = jnp.ones_like(share)
+        for _ in range(_TILT_STEPS):
             weights = model.multiplicity / rate
-            mean_risk = (model.group_sums(weights * risk) / model.group_sums(weights))[model.atom_group]
-            return jnp.maximum(1 + share * (risk / mean_risk - 1), _LOWEST_RATE)
-
-        return jax.lax.fori_loop(0, _TILT_STEPS, improve, jnp.ones_like(share))
+            mean_risk = model.own_group_sum(weights * risk) / model.own_group_sum(weights)
+            rate = jnp.maximum(1 + share * (risk / mean_risk - 1), _LOWEST_RATE)
+        return rate
