@@ -1,8 +1,8 @@
 """Fits with a user's imputation model, against NumPyro's NUTS on explicit unknowns.
 
 The reference shares no code with the package. Continuous missing values are NUTS's own coordinates,
-under the partial likelihood. NUTS cannot move discrete ones, so for those the baseline hazard's jumps
-are coordinates, and each row is summed over its possible values.
+under the partial likelihood. NUTS cannot move discrete ones, nor cross between the modes of a mixture.
+For those the baseline hazard's jumps are coordinates, and each row is summed over a grid of values.
 
 Run `python -m benchmarks.latent_check` for the table in docs/numpyro-models.md. The cohorts are
 small and compilation dominates, so XLA_FLAGS=--xla_backend_optimization_level=0 saves time.
@@ -88,11 +88,11 @@ def dependent(data: Data) -> None:
 
 @dataclass(frozen=True)
 class Case:
-    """A model; a covariate to suit it, from a standard normal; and for a discrete one, its values."""
+    """A model; a covariate to suit it, from a standard normal; and any grid to sum it over."""
 
     model: Callable[[Data], Any]
     covariate: Callable[[np.ndarray], np.ndarray]
-    levels: int = 0
+    grid: np.ndarray | None = None
     columns: tuple[str, ...] = ("z",)
 
 
@@ -111,12 +111,18 @@ CASES = {
         one_site(lambda d: dist.TruncatedNormal(linear(d), positive("s"), low=0.0)),
         lambda u: np.logaddexp(0, u),
     ),
-    "Mixture of two normals": Case(one_site(mixture), lambda u: u / 2 + 1.5 * (u > 0.3)),
-    "Bernoulli": Case(one_site(lambda d: dist.Bernoulli(logits=linear(d))), lambda u: 1.0 * (u > 0.3), 2),
-    "Categorical": Case(one_site(categorical), lambda u: np.digitize(u, [-0.4, 0.6]), 3),
-    "OrderedLogistic": Case(one_site(ordered), lambda u: np.digitize(u, [-0.4, 0.6]), 3),
+    "Mixture of two normals": Case(
+        one_site(mixture), lambda u: u / 2 + 1.5 * (u > 0.3), np.linspace(-6, 8, 100)
+    ),
+    "Bernoulli": Case(
+        one_site(lambda d: dist.Bernoulli(logits=linear(d))), lambda u: 1.0 * (u > 0.3), np.arange(2)
+    ),
+    "Categorical": Case(one_site(categorical), lambda u: np.digitize(u, [-0.4, 0.6]), np.arange(3)),
+    "OrderedLogistic": Case(one_site(ordered), lambda u: np.digitize(u, [-0.4, 0.6]), np.arange(3)),
     "Poisson": Case(
-        one_site(lambda d: dist.Poisson(jnp.exp(linear(d)))), lambda u: np.floor(np.exp(0.5 + u / 2)), 30
+        one_site(lambda d: dist.Poisson(jnp.exp(linear(d)))),
+        lambda u: np.floor(np.exp(0.5 + u / 2)),
+        np.arange(30),
     ),
     "MultivariateNormal": Case(vector, lambda u: u, columns=("z", "w")),
     "Normal given LogNormal": Case(dependent, lambda u: np.exp(u / 2), columns=("z", "w")),
@@ -141,7 +147,7 @@ def simulate(case: Case, seed: int) -> pd.DataFrame:
 
 
 class Unknowns(Messenger):
-    """Observes each expensive site. Its gaps become latent sites, or are masked if it is discrete."""
+    """Observes each expensive site. Its gaps become latent sites, or are masked if it has a grid."""
 
     def __init__(self, cohort: pd.DataFrame, case: Case) -> None:
         super().__init__()
@@ -154,8 +160,8 @@ class Unknowns(Messenger):
             return
         law, given = message["fn"], self.cohort[names].to_numpy().reshape(message["fn"].shape())
         gaps = np.isnan(given)
-        if self.case.levels:
-            self.law, value = law, np.nan_to_num(given).astype(int)
+        if self.case.grid is not None:
+            self.law, value = law, np.nan_to_num(given).astype(self.case.grid.dtype)
             message["fn"] = law.mask(~gaps)
         else:
             free = numpyro.sample(f"free {names}", dist.Normal(np.zeros(gaps.sum())).mask(False))
@@ -176,12 +182,12 @@ def reference(case: Case, cohort: pd.DataFrame, draws: int, seed: int) -> np.nda
             case.model({name: cohort[name].to_numpy() for name in ("x", "centre")})
         beta = numpyro.sample("beta", PRIOR.expand([len(case.columns) + 1]))
         eta = beta[-1] * cheap + sum(beta[k] * unknowns.values[name] for k, name in enumerate(case.columns))
-        if not case.levels:
+        if case.grid is None:
             numpyro.factor("partial likelihood", jnp.sum((eta - jax.lax.cumlogsumexp(eta))[event]))
             return
         log_jumps = numpyro.sample("log jumps", dist.Normal(np.zeros(event.sum())).mask(False)) - 5
         hazard = (cohort.time.to_numpy()[:, None] >= cohort.time.to_numpy()[event]) @ jnp.exp(log_jumps)
-        levels = np.arange(case.levels)[:, None]
+        levels = case.grid[:, None]
         options = beta[-1] * cheap + beta[0] * levels
         summed = jax.nn.logsumexp(
             unknowns.law.log_prob(levels) + event * options - hazard * jnp.exp(options), 0

@@ -41,9 +41,8 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one later call in place of five")
     arguments = parser.parse_args()
     later_calls = 1 if arguments.quick else 5
-    bcc.fit(
-        "Surv(time, event) ~ age", bcc.simulate_cohort(500), progress=False
-    ).summary()  # Imports are not timed.
+    small = bcc.sample_case_cohort(bcc.simulate_cohort(1000), "biomarker", fraction=0.2)
+    bcc.fit(small.attrs["formula"], small, progress=False).summary()  # So that imports are not timed.
 
     print("| Cohort | Call | Built-in | Copy | Ratio | Largest z between means |\n|---|---|---|---|---|---|")
     for name in ("age_scale", "wilms"):

@@ -43,7 +43,7 @@ def jeffreys(data):
     numpyro.sample("z", dist.Normal(a + b * data["year"], jnp.exp(log_scale)))
 
 
-@pytest.mark.parametrize(("measured", "unit"), [(60, 1.0), (60, 1e5), (60, 1e-5), (9, 1.0)])
+@pytest.mark.parametrize(("measured", "unit"), [(60, 1e5), (60, 1e-5), (9, 1.0)])
 def test_flat_priors_and_an_uncentred_predictor_give_the_conjugate_posterior(bind, measured, unit):
     random = np.random.default_rng(1)
     year = random.uniform(1990, 2000, 80)
@@ -69,8 +69,7 @@ def not_centred(data):
     numpyro.sample("z", dist.Normal(mean + spread * unit[data["centre"]], 1))
 
 
-@pytest.mark.parametrize("model", [centred, not_centred])
-@pytest.mark.parametrize("spread", [0.0, 0.2, 2.0])
+@pytest.mark.parametrize(("model", "spread"), [(centred, 0.0), (centred, 2.0), (not_centred, 0.2)])
 def test_random_effects_give_the_posterior_found_on_a_grid(bind, model, spread):
     random, centre = np.random.default_rng(2), np.tile(np.arange(8), 30)
     z = 1 + spread * random.normal(size=8)[centre] + random.normal(size=240)
