@@ -1,11 +1,8 @@
 """Posterior draws of the imputation model's parameters, and of the missing values themselves."""
 
-from functools import partial
-
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from bayescc_jax.cox.timeline import collect
 from bayescc_jax.estimators.features import in_original_units
@@ -36,8 +33,13 @@ class Imputations:
     def __init__(self, run: Run) -> None:
         self._problem, self.stride = run.problems[0], run.layout.gamma_stride
         self.cohort, self.model = self._problem.cohort, self._problem.model
-        self._route, self._seed = unstack(run.estimator.route), run.settings.seed
+        with jax.enable_x64(True):
+            self._route = jax.device_put(jax.device_get(unstack(run.estimator.route)))
         self._beta, self._gamma = run.draws["beta"][0, :, :: self.stride], run.draws["gamma"][0]
+        # A route may leave part of gamma to be drawn here. Each draw has its own key, for every use.
+        self._bits = np.random.default_rng(run.settings.seed).integers(
+            2**32, size=(self._gamma.shape[1], self._gamma.shape[0], 2), dtype="uint32"
+        )
         self._log_increments = run.draws["log_increments"][0, :, :: self.stride]
         self._bins, self._shares = run.layout.shares(run.target.jumps[0, : self._problem.slots[0].size])
 
@@ -45,8 +47,13 @@ class Imputations:
         """Every kept draw of the parameters, in the user's units. Empty if nothing was imputed."""
         if self._route is None:
             return {}
+        shape = self._gamma.shape[:2]
         with jax.enable_x64(True):
-            return jax.device_get(_named(self._route, self._seed, self._beta, self._gamma))
+            draws = [self._parameters(*each)[1] for each in np.ndindex(shape)]
+        return {
+            name: np.array([np.asarray(each[name]) for each in draws]).reshape(*shape, *first.shape)
+            for name, first in draws[0].items()
+        }
 
     def spread(self, count: int, offset: float = 0.5) -> list[tuple[int, int]]:
         """(chain, draw) for `count` draws as far apart as can be, starting a fraction of a gap in."""
@@ -79,7 +86,7 @@ class Imputations:
         assert self.model is not None
         beta, parts = self._beta[chain, draw], []
         with jax.enable_x64(True):
-            parameters = _parameters(self._route, self._seed, chain, draw, beta, self._gamma[chain, draw])
+            parameters = self._parameters(chain, draw)[0]
             for first in range(0, rows.size, _CHUNK):
                 chosen = pad(rows[first : first + _CHUNK], _CHUNK, rows[first])
                 terms = Terms.of(self.cohort, self._problem.centre, chosen)
@@ -127,6 +134,10 @@ class Imputations:
             pending, tried = pending[~(is_exact | is_enough & ~can_reject[pending])], tried + repeats
         return in_original_units(cohort, values)
 
+    def _parameters(self, chain: int, draw: int) -> tuple[PyTree, dict[str, Array]]:
+        draws = self._bits[draw, chain], self._beta[chain, draw], self._gamma[chain, draw]
+        return _parameters(self._route, *draws)
+
 
 def outcome_log_likelihood(event: np.ndarray, hazard: np.ndarray, eta: np.ndarray) -> np.ndarray:
     """The part of a row's log likelihood, given the baseline hazard, that its covariates affect."""
@@ -134,21 +145,10 @@ def outcome_log_likelihood(event: np.ndarray, hazard: np.ndarray, eta: np.ndarra
 
 
 @jax.jit
-def _parameters(route: Route, seed: Array, chain: Array, draw: Array, beta: Array, gamma: Array) -> PyTree:
-    key: PRNGKeyArray = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), chain), draw)
-    return route.parameters(key, beta, gamma)
-
-
-@jax.jit
-def _named(route: Route, seed: Array, beta: Array, gamma: Array) -> dict[str, Array]:
-    def one(lane: tuple) -> dict[str, Array]:
-        return route.model.named(_parameters(route, seed, *lane))
-
-    lanes = (*jnp.indices(gamma.shape[:2]), beta, gamma)
-    flat = jax.lax.map(
-        one, jax.tree.map(partial(jax.lax.collapse, start_dimension=0, stop_dimension=2), lanes)
-    )
-    return {name: each.reshape(*gamma.shape[:2], *each.shape[1:]) for name, each in flat.items()}
+def _parameters(route: Route, bits: Array, beta: Array, gamma: Array) -> tuple[PyTree, dict[str, Array]]:
+    """One draw's parameters, as the model takes them and as users see them."""
+    parameters = route.parameters(jax.random.wrap_key_data(bits, impl="threefry2x32"), beta, gamma)
+    return parameters, route.model.named(parameters)
 
 
 @jax.jit

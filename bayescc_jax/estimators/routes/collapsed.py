@@ -10,7 +10,7 @@ from bayescc_jax.estimators.expression import evaluate
 from bayescc_jax.estimators.laws import NormalLaw
 from bayescc_jax.estimators.routes.base import Imputed, Laws, Noise, Route
 from bayescc_jax.imputation.chained import ChainedParameters, ChainedRegression, standardised
-from bayescc_jax.imputation.gaussian_noise import chi_square
+from bayescc_jax.imputation.gaussian_noise import chi_square, exponential
 from bayescc_jax.imputation.normal import NormalRegression
 
 
@@ -83,11 +83,13 @@ class CollapsedRoute(Route):
         if columns > 1:
             basis, length = jnp.linalg.qr((beta @ self.on_columns @ root)[:, None], mode="complete")
             root = root @ basis * jnp.where(length[0, 0] < 0, -1, 1)
-        normals_key, squares_key, below_key = jax.random.split(key, 3)
-        normals = jax.random.normal(normals_key, (predictors, columns)).at[:, 0].set(gamma[:-1])
-        squares = jax.random.chisquare(squares_key, normal.bartlett_df)
+        # jax.random.chisquare takes ten seconds to compile. Resampling 16 nearly exact draws does not.
+        noise = jax.random.normal(key, (32 + predictors + columns, columns))
+        proposed, tie_breaks, normals, rest = jnp.split(noise, [16, 32, 32 + predictors])
+        squares, log_ratio = chi_square(proposed, normal.bartlett_df)
+        squares = squares[jnp.argmax(log_ratio - jnp.log(exponential(tie_breaks)), 0), np.arange(columns)]
         squares = squares.at[0].set(chi_square(gamma[-1], normal.bartlett_df[0])[0])
-        below = jax.random.normal(below_key, (columns * (columns - 1) // 2,))
+        normals, below = normals.at[:, 0].set(gamma[:-1]), rest[np.tril_indices(columns, -1)]
         return ChainedParameters((), normal.assemble(normals, squares, below, root))
 
     @property

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.features import LogColumn
 from bayescc_jax.imputation.base import Measurements
 from bayescc_jax.inference.imputations import Imputations
 from bayescc_jax.results.checks.base import Check, Curve, View, adjusted, binned_means, listed
@@ -26,11 +27,6 @@ _TITLE = "Imputation model"
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 20, 3000, 40_000
 _MOST_LEVELS, _REPLICATES = 12, 8
 _SHAPES = ("location", "spread", "skew", "tails")
-_REMEDIES = {
-    "skew": "For a skewed column, use Regression(log=...) or a numpyro model.",
-    "non-linearity": "For curvature, add the predictor's square or a spline of it to auxiliary=.",
-    "trend": "For a trend, make the imputation model depend on that predictor.",
-}
 _LABELS = {
     "distribution": ("Normal score under the model", "Measured score less the model's"),
     "calibration": ("Predicted probability", "Measured share less predicted"),
@@ -91,7 +87,12 @@ def check_imputation(imputations: Imputations, subcohort: Bool[np.ndarray, " row
         )
     tests += _dependence_tests([column.name for column in measurements.columns], values, predictions, rng)
     table = _table(tests)
-    return Check(_TITLE, _verdict(table, described), table, _views(table, curves))
+    loggable = [
+        column.name
+        for column, measured in zip(measurements.columns, measurements.values.T, strict=True)
+        if np.nanmin(measured) > 0 and not isinstance(column, LogColumn)
+    ]
+    return Check(_TITLE, _verdict(table, described, loggable), table, _views(table, curves))
 
 
 def _reference_rows(
@@ -228,22 +229,28 @@ def _by_concern(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[np.lexsort([-table["z"].abs().fillna(0), ~table["flag"]])]
 
 
-def _verdict(table: pd.DataFrame, rows: str) -> str:
+def _verdict(table: pd.DataFrame, rows: str, loggable: list[str]) -> str:
     flagged = _by_concern(table[table["flag"]])
     if flagged.empty:
         return f"No clear misfit to {rows}, in {len(table):,} tests."
-    findings = [
-        f"{test.column} ({test.aspect}{f' against {test.against}' if test.against else ''})"
-        for test in flagged.itertuples()
-    ]
-    aspects = {aspect.split()[0] for aspect in flagged["aspect"]}
-    remedies = [text for aspect, text in _REMEDIES.items() if aspect in aspects]
-    return " ".join(
-        [
-            f"Clear misfit to {rows}: {listed(findings)}. The hazard ratios may be biased.",
-            *(remedies or ["A numpyro model can describe the column more closely."]),
-        ]
-    )
+    findings: dict[str, list[str]] = {}
+    for test in flagged.itertuples():
+        link = "with" if test.aspect == "correlation" else "in"
+        findings.setdefault(test.column, []).append(
+            f"{test.aspect} {link} {test.against}" if test.against else test.aspect
+        )
+    named = [f"{column} ({listed(aspects)})" for column, aspects in findings.items()]
+
+    aspects = flagged["aspect"]
+    skewed = flagged["column"][(aspects == "skew") & (flagged["z"] > 0) & flagged["column"].isin(loggable)]
+    remedy = "A numpyro model can follow the data more closely."
+    if len(skewed):
+        remedy = f"Try imputation=Regression(log={list(skewed)}), or a numpyro model."
+    elif (aspects == "trend").any():
+        remedy = "Use an imputation model that depends on the predictor."
+    elif aspects.str.startswith("non-linearity").any():
+        remedy = "Add the predictor's square, or a spline of it, to auxiliary=."
+    return f"Clear misfit to {rows}: {listed(named)}. The hazard ratios may be biased. {remedy}"
 
 
 def _views(table: pd.DataFrame, curves: dict[str, list[Curve]]) -> dict[str, View]:

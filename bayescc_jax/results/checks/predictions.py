@@ -29,7 +29,7 @@ class Predictions:
     def of(
         cls, imputations: Imputations, rows: Int[np.ndarray, " rows"], rng: np.random.Generator
     ) -> "Predictions":
-        from scipy.special import ndtri
+        from scipy.special import logsumexp, ndtri
 
         cohort, model, count = imputations.cohort, imputations.model, _CANDIDATES_PER_DRAW
         assert model is not None
@@ -49,7 +49,7 @@ class Predictions:
             measured = imputations.linear_predictor(chain, draw, rows)
             own.append(outcome_log_likelihood(event, hazard, measured[:, None]))
         log_weight = np.nan_to_num(np.hstack(log_weights), nan=-np.inf)
-        total = np.logaddexp.reduce(log_weight, axis=1, keepdims=True)
+        total = logsumexp(log_weight, axis=1, keepdims=True)
         own_weight = np.exp(np.minimum(np.hstack(own) - total, 50)).mean(axis=1)
         own_weight = np.nan_to_num(own_weight, nan=1 / log_weight.shape[1])
         return cls(np.concatenate(candidates, axis=-1), np.exp(log_weight - total), own_weight)
@@ -58,8 +58,8 @@ class Predictions:
         self, column: int, values: Float[np.ndarray, " rows"], rng: np.random.Generator
     ) -> Float[np.ndarray, " rows"]:
         """Each value's place among its candidates, with ties broken at random: uniform under the model."""
-        below = np.sum(self.weights, axis=1, where=self.candidates[column] < values[:, None])
-        tied = np.sum(self.weights, axis=1, where=self.candidates[column] == values[:, None])
+        below = np.einsum("rc,rc->r", self.weights, self.candidates[column] < values[:, None])
+        tied = np.einsum("rc,rc->r", self.weights, self.candidates[column] == values[:, None])
         return (below + rng.uniform(size=len(values)) * (tied + self.own_weight)) / (1 + self.own_weight)
 
     def probabilities(self, column: int, level: float) -> Float[np.ndarray, "2 rows"]:

@@ -42,9 +42,9 @@ def check_prior(
 
     order = np.argsort(-np.abs(shift), kind="stable")
     verdict = (
-        f"The prior matters for {listed([terms[k] for k in order if flag[k]])}: doubling its weight moves the "
-        f"mean by over {_LARGE_SHIFT} SD or the SD by over {_LARGE_SD_CHANGE:.0%}. If that is not intended, "
-        "refit with a wider prior."
+        f"The prior matters for {listed([terms[k] for k in order if flag[k]])}: doubling its weight moves "
+        f"the mean by over {_LARGE_SHIFT} SD or the SD by over {_LARGE_SD_CHANGE:.0%}. If that is not "
+        "intended, refit with a wider prior."
         if flag.any()
         else f"The data dominate: doubling the prior's weight moves no mean by over {_LARGE_SHIFT} SD and no "
         f"SD by over {_LARGE_SD_CHANGE:.0%}."
