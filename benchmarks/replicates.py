@@ -71,7 +71,9 @@ def split(replicates: int, size: int) -> list[range]:
 
 def compute(folder: Path, chunks: Sequence[Chunk], title: str, seconds: float = np.inf) -> None:
     """Run and store the chunks that are not yet stored, until they have cost `seconds` of CPU in all."""
-    with tqdm(total=sum(len(chunk.replicates) for chunk in chunks), desc=title, unit=" replicates") as bar:
+    if not chunks:
+        return
+    with tqdm(total=sum(len(chunk.replicates) for chunk in chunks), desc=title, unit=" fits") as bar:
         for chunk in chunks:
             if not (path := _path(folder, chunk)).exists():
                 if seconds <= 0:

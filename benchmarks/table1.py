@@ -155,9 +155,9 @@ def _chain(estimator: Any, step: float, key: jax.Array, iterations: int) -> tupl
 def chunks_of(stage: str, replicates: int, quick: bool) -> list[mc.Chunk]:
     """The settings take turns, so that a run which is stopped early has as much of each."""
     run, size = {
-        "classical": (classical, 100),
-        "bayes": (bayes, 100),
-        "npmle": (npmle, 100),
+        "classical": (classical, 50),
+        "bayes": (bayes, 50),
+        "npmle": (npmle, 50),
         "algorithm-1": (partial(algorithm_1, iterations=200 if quick else ITERATIONS), 2),
     }[stage]
 
@@ -203,15 +203,18 @@ def _accuracy(rows: pd.DataFrame, truth: float, full_error: pd.Series) -> list[s
 def main() -> None:
     stages = ["classical", "bayes", "npmle", "algorithm-1"]
     parser = mc.parser_for(__doc__, replicates=2000)
-    parser.add_argument("--stages", nargs="+", choices=stages, default=stages, help="those to run, in order")
+    parser.add_argument("--stages", nargs="+", choices=stages, default=stages, help="those to run")
     parser.add_argument("--minutes", type=float, default=30, help="Algorithm 1's budget of CPU time")
     arguments = parser.parse_args()
     replicates = 2 if arguments.quick else arguments.replicates
     chunks = {stage: chunks_of(stage, replicates, arguments.quick) for stage in stages}
     with mc.work_folder(arguments, "table1") as folder:
-        for stage in () if arguments.report else arguments.stages:
-            budget = 60 * arguments.minutes if stage == "algorithm-1" else np.inf
-            mc.compute(folder, chunks[stage], stage, budget)
+        wanted = {stage: [] if arguments.report else chunks[stage] for stage in arguments.stages}
+        # Bayes keeps pace with the full cohort, which its relative efficiency needs.
+        paired = [*wanted.get("classical", []), *wanted.get("bayes", [])]
+        mc.compute(folder, sorted(paired, key=lambda chunk: chunk.replicates.start), "Classical and Bayes")
+        mc.compute(folder, wanted.get("npmle", []), NPMLE)
+        mc.compute(folder, wanted.get("algorithm-1", []), ALGORITHM_1, 60 * arguments.minutes)
         report(mc.stored(folder, (chunk for each in chunks.values() for chunk in each)))
 
 
