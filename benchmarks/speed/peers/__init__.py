@@ -1,0 +1,1 @@
+"""Other ways to the same posterior. They share no code with the package."""

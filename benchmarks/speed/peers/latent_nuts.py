@@ -1,0 +1,61 @@
+"""NumPyro's NUTS on the latent model, within a time budget."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import NUTS
+
+from benchmarks.speed.cohort import Cohort
+from benchmarks.speed.measuring import least_ess, posterior_of
+from benchmarks.speed.peers.head_start import HeadStart
+from benchmarks.speed.peers.latent_model import latent_model
+from benchmarks.speed.plan import Figures, Job
+
+_WARMUP = 75
+_BLOCK = 5
+_FEWEST_DRAWS, _TRUSTED_ESS = 50, 100
+
+
+def measure(job: Job) -> Figures:
+    """One chain. Warm-up is counted, as ours is, and compilation is not."""
+    jax.config.update("jax_enable_x64", True)
+    start = HeadStart.of(job.needed)
+    # The model is whitened already, and a short warm-up would only add noise to the mass matrix.
+    kernel = NUTS(
+        latent_model(Cohort.of(job), start), step_size=0.1, adapt_mass_matrix=False, init_strategy=_typical
+    )
+    state = kernel.init(jax.random.key(0), _WARMUP, model_args=(), model_kwargs={})
+
+    def step(state: Any, _: None) -> tuple:
+        state = kernel.sample(state, (), {})
+        return state, (state.z["beta"], state.num_steps, state.diverging)
+
+    block = jax.jit(lambda state: jax.lax.scan(step, state, length=_BLOCK)).lower(state).compile()
+    blocks, began = [], time.perf_counter()
+    while (seconds := time.perf_counter() - began) < job.budget:
+        state, trace = block(state)
+        blocks.append(jax.device_get(trace))
+    whitened, steps, diverged = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    effort = f"{len(steps):,} iterations of {steps.mean():.0f} gradients"
+    if len(steps) < _WARMUP + _FEWEST_DRAWS:
+        return {"rate": len(steps) / seconds, "mark": "at most", "basis": f"{effort}, each counted as a draw"}
+    posterior = posterior_of(start.terms, start.mean + whitened[None, _WARMUP:] @ start.root.T)
+    ess = least_ess(posterior)
+    return {
+        "rate": ess / seconds,
+        "mark": "" if ess >= _TRUSTED_ESS else "rough",
+        "basis": f"ESS {ess:,.0f} from {effort}, {diverged[_WARMUP:].sum()} divergent",
+        "posterior": posterior,
+    }
+
+
+def _typical(site: dict[str, Any] | None = None) -> Any:
+    """A NumPyro strategy that starts every site at a standard normal draw. Zero is far from typical."""
+    if site is None:
+        return _typical
+    if site["type"] != "sample" or site["is_observed"]:
+        return None
+    return jnp.asarray(jax.random.normal(site["kwargs"]["rng_key"], site["fn"].shape()))

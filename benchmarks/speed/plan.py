@@ -1,0 +1,126 @@
+"""What is measured, in what order, and for how long. It imports nothing heavy, so processes start cold."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+Figures = dict[str, Any]
+
+ROOT = Path(__file__).resolve().parents[2]
+SMALL_COHORTS = ("wilms", "age_scale", "wilms_mixed")
+COHORTS = ("epic_like", *SMALL_COHORTS, "weibull_bootstrap")
+
+
+@dataclass(frozen=True)
+class Section:
+    """One measurement, made in a process of its own.
+
+    Attributes:
+        function: As `module:name`, within this package.
+        limit: Seconds after which the process is stopped, and the section has failed.
+        budget: Seconds that a slow peer may spend on its work.
+        one_core: Whether it is pinned to a core, and may run beside others that are.
+        needs: The section whose result it reads.
+    """
+
+    name: str
+    function: str
+    cohort: str = "epic_like"
+    limit: float = 120
+    budget: float = 0
+    one_core: bool = False
+    needs: str | None = None
+
+
+def _peer(peer: str, cohort: str, budget: float) -> Section:
+    return Section(
+        f"{peer}.{cohort}", f"peers.{peer}:measure", cohort, budget + 90, budget, True, f"fit.{cohort}"
+    )
+
+
+STAND_INS = Section("stand_ins", "simulated:write_stand_ins")
+
+SECTIONS = (
+    *(Section(f"fit.{name}", "sections.fits:warm", name) for name in ("epic_like", *SMALL_COHORTS)),
+    Section("lifelines.epic_like", "peers.full_cohort:measure"),
+    Section("cold", "sections.cold:measure", limit=180),
+    Section("profile", "sections.phases:measure"),
+    Section("evaluation", "sections.kernels:evaluation"),
+    Section("iteration", "sections.kernels:iteration", needs="fit.epic_like"),
+    Section("chains", "sections.kernels:many_chains", "weibull_bootstrap"),
+    # Longest first, so that the cores finish together.
+    _peer("algorithm_3", "epic_like", 260),
+    _peer("latent_nuts", "epic_like", 80),
+    _peer("smcfcs", "epic_like", 30),
+    *(_peer("latent_nuts", name, 15) for name in SMALL_COHORTS),
+    *(_peer("smcfcs", name, 12) for name in ("wilms", "wilms_mixed")),
+    _peer("algorithm_3", "age_scale", 8),
+    Section("rows", "sections.fits:more_rows"),
+    Section("fit.interact", "sections.fits:interact", limit=240),
+    Section("lifelines.interact", "peers.full_cohort:interact", limit=180, budget=25, needs="fit.interact"),
+    Section("float32", "sections.precision:measure"),
+    Section("memory", "sections.memory:measure"),
+    *(
+        Section(f"user_model.{name}", "sections.fits:user_model", name, needs=f"fit.{name}")
+        for name in ("age_scale", "wilms")
+    ),
+)
+
+
+def selected(patterns: Sequence[str]) -> list[Section]:
+    """The sections that match a pattern, whole or on either side of the dot, and those that they need."""
+    names: set[str | None] = set()
+    for pattern in patterns:
+        found = [s for s in SECTIONS if any(fnmatch(part, pattern) for part in (s.name, *s.name.split(".")))]
+        if not found:
+            raise ValueError(
+                f"No section matches {pattern!r}. They are {', '.join(s.name for s in SECTIONS)}."
+            )
+        names |= {name for section in found for name in (section.name, section.needs)}
+    return [section for section in SECTIONS if section.name in names]
+
+
+class Skipped(Exception):
+    """A section cannot run here. The message says what would let it."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """A section as its process sees it.
+
+    Attributes:
+        cohorts: The folder of NAME.csv and NAME.json.
+        work: The folder of results.
+        quick: Whether to do the least that exercises the code.
+    """
+
+    section: Section
+    cohorts: Path
+    work: Path
+    quick: bool
+
+    @property
+    def budget(self) -> float:
+        return min(self.section.budget, 5) if self.quick else self.section.budget
+
+    @property
+    def file(self) -> Path:
+        return self.cohorts / f"{self.section.cohort}.csv"
+
+    @property
+    def call(self) -> Figures:
+        """The cohort's formula, roles and prior, and its reference posterior if it has one."""
+        return json.loads(self.file.with_suffix(".json").read_text())
+
+    @property
+    def needed(self) -> Figures:
+        result = json.loads((self.work / f"{self.section.needs}.json").read_text())
+        if "figures" not in result:
+            raise Skipped(f"it needs {self.section.needs}, which has no result")
+        return result["figures"]
+
+    def repeats(self, count: int) -> int:
+        return 1 if self.quick else count

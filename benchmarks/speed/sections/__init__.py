@@ -1,0 +1,1 @@
+"""Measurements of the package. Each takes a `Job` and returns figures that JSON can hold."""

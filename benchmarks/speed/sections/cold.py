@@ -1,0 +1,61 @@
+"""Whole processes, from starting Python to a printed table. The default prior needs no numpyro import."""
+
+import io
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+
+import pandas as pd
+
+from benchmarks.speed.cohort import Cohort
+from benchmarks.speed.measuring import timed
+from benchmarks.speed.peers import full_cohort
+from benchmarks.speed.plan import Figures, Job
+from benchmarks.speed.runner import default_environment
+
+_OURS = """
+import pandas as pd
+import bayescc_jax as bcc
+fit = bcc.fit({formula!r}, pd.read_csv({file!r}), expensive={expensive!r}, auxiliary={auxiliary!r})
+print(fit.summary().to_csv())
+"""
+
+_LIFELINES = """
+import pandas as pd
+from lifelines import CoxPHFitter
+print(CoxPHFitter().fit(pd.read_csv({file!r}), "time", "event").summary.to_csv())
+"""
+
+
+def measure(job: Job) -> Figures:
+    cohort = Cohort.of(job)
+    with tempfile.TemporaryDirectory() as folder:
+        # The command line's cache starts empty, and the user's own is left alone.
+        environment = default_environment() | dict.fromkeys(("XDG_CACHE_HOME", "LOCALAPPDATA"), folder)
+        roles = ["--expensive", *cohort.expensive, "--auxiliary", *cohort.auxiliary]
+        command_line = ["-m", "bayescc_jax", "fit", str(job.file), "--formula", cohort.formula, *roles]
+        commands = {
+            "script": ["-c", _OURS.format(file=str(job.file), **cohort.call)],
+            "cached": [*command_line, "--format", "csv"],
+        }
+        if full_cohort.is_installed():
+            file = Path(folder, "full.csv")
+            full_cohort.table(cohort, cohort.completed()).to_csv(file, index=False, float_format="%.8g")
+            commands["lifelines"] = ["-c", _LIFELINES.format(file=str(file))]
+
+        def run(arguments: list[str]) -> tuple[float, str]:
+            command = [sys.executable, *arguments]
+            return timed(lambda: subprocess.check_output(command, env=environment, text=True))
+
+        filling = run(commands["cached"])
+        # In turns, so that a change in the machine's speed falls on all alike.
+        rounds = [{name: run(each) for name, each in commands.items()} for _ in range(job.repeats(3))]
+    figures = {name: _figures([each[name] for each in rounds]) for name in commands}
+    return figures | {"filling": _figures([filling])}
+
+
+def _figures(runs: list[tuple[float, str]]) -> Figures:
+    table, seconds = pd.read_csv(io.StringIO(runs[0][1])), median(seconds for seconds, _ in runs)
+    return {"seconds": seconds} | ({"ess": table["ess_bulk"].min()} if "ess_bulk" in table else {})

@@ -1,0 +1,89 @@
+"""Whole calls to `fit`, from a data frame to the summary."""
+
+from importlib.util import find_spec
+from statistics import median
+from typing import Any
+
+import jax
+import numpy as np
+
+import bayescc_jax as bcc
+from benchmarks.speed import simulated
+from benchmarks.speed.cohort import Cohort
+from benchmarks.speed.machine import peak_gigabytes
+from benchmarks.speed.measuring import least_ess, posterior_of, timed
+from benchmarks.speed.plan import Figures, Job, Skipped
+
+
+def one_fit(cohort: Cohort, **options: Any) -> Figures:
+    def work() -> bcc.Fit:
+        fit = bcc.fit(**cohort.arguments() | options, progress=False)
+        fit.summary()
+        return fit
+
+    seconds, fit = timed(work)
+    posterior = posterior_of(fit.terms, fit.beta)
+    return {
+        "seconds": seconds,
+        "ess": least_ess(posterior),
+        "converged": fit.converged,
+        "r_hat": fit.diagnostics["r_hat"],
+        "posterior": posterior,
+        "covariance": np.atleast_2d(np.cov(np.concatenate(fit.beta), rowvar=False)),
+    }
+
+
+def repeated_fits(cohort: Cohort, repeats: int, **options: Any) -> Figures:
+    """A first call, which compiles, and the medians of later ones with other seeds."""
+    first, *later = (one_fit(cohort, seed=seed, **options) for seed in range(1 + repeats))
+    return first | {
+        "rows": len(cohort.frame),
+        "first_seconds": first["seconds"],
+        "first_rate": first["ess"] / first["seconds"],
+        "seconds": median(fit["seconds"] for fit in later),
+        "ess": median(fit["ess"] for fit in later),
+        "rate": median(fit["ess"] / fit["seconds"] for fit in later),
+        "converged": all(fit["converged"] for fit in (first, *later)),
+    }
+
+
+def warm(job: Job) -> Figures:
+    return repeated_fits(Cohort.of(job), job.repeats(5)) | {
+        "peak": peak_gigabytes(),
+        "reference": job.call.get("posterior"),
+        "backend": jax.default_backend(),
+        "devices": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
+    }
+
+
+def more_rows(job: Job) -> Figures:
+    multiples = {"small": 1, "large": 2 if job.quick else 10}
+    return {
+        size: repeated_fits(simulated.fatty_acids(multiple), job.repeats(2))
+        for size, multiple in multiples.items()
+    }
+
+
+def interact(job: Job) -> Figures:
+    """One call, compilation included. The peak includes the simulation's tables."""
+    shrink = 20 if job.quick else 1
+    cohort, full, truth = simulated.interact(shrink)
+    del full
+    fit = one_fit(cohort)
+    errors = [abs(term["mean"] - truth[name]) / term["sd"] for name, term in fit["posterior"].items()]
+    return fit | {
+        "shrink": shrink,
+        "rows": len(cohort.frame),
+        "peak": peak_gigabytes(),
+        "largest_error": np.max(errors),
+    }
+
+
+def user_model(job: Job) -> Figures:
+    """The built-in imputation model, written again as a user's numpyro model."""
+    if find_spec("benchmarks.user_model") is None or "posterior" not in job.call:
+        raise Skipped("its models are written for the reference cohorts: give `--reference`")
+    from benchmarks.user_model import copy_for
+
+    cohort = Cohort.of(job)
+    return repeated_fits(cohort, job.repeats(2), imputation=copy_for(job.section.cohort, cohort.frame))

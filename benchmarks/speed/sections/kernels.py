@@ -1,0 +1,116 @@
+"""The inner loops, compiled and run as `fit` does it. A single lane of the grid is a single core."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+import bayescc_jax as bcc
+from bayescc_jax.inference.chains import Chains
+from bayescc_jax.inference.grid import Grid, stack
+from bayescc_jax.inference.run import Run, Sampler, Settings
+from bayescc_jax.inference.samplers import BLOCK, Schedule, advance
+from bayescc_jax.inference.setup import fresh_noise
+from benchmarks.speed.cohort import Cohort
+from benchmarks.speed.measuring import median_seconds
+from benchmarks.speed.peers import algorithm_3
+from benchmarks.speed.peers.head_start import HeadStart
+from benchmarks.speed.plan import Figures, Job
+
+_POINTS = 256
+
+
+def evaluation(job: Job) -> Figures:
+    """Seconds for one integrated evaluation and for its floor, in a loop and as separate jitted calls."""
+    jax.config.update("jax_enable_x64", True)
+    cohort, rng, repeats = Cohort.of(job), np.random.default_rng(0), job.repeats(9)
+    estimator = bcc.Model(**cohort.arguments()).estimator("integrated")
+    positions = rng.standard_normal((_POINTS, estimator.initial_position.size))
+    points = (positions, fresh_noise(rng, estimator, (_POINTS,)))
+
+    order, slots = np.argsort(cohort.slots.last), cohort.slots.deaths.size + 1
+    design, slot = cohort.completed()[cohort.terms].to_numpy(float)[order], cohort.slots.last[order]
+    betas = np.asarray(estimator.beta(positions))
+
+    def floor(product: Callable, data: tuple, beta: Array) -> Array:
+        return jax.ops.segment_sum(jnp.exp(product(data[0], beta)), data[1], slots, True).max()
+
+    # The floor is the faster of the design's two layouts.
+    floors = [
+        (partial(floor, jnp.matvec), (np.ascontiguousarray(design), slot.astype("int32"))),
+        (partial(floor, lambda rows, beta: beta @ rows), (design.T.copy(), slot.astype("int32"))),
+    ]
+    return {
+        name: {
+            "ours": clock(lambda estimator, point: estimator(*point), estimator, points, repeats),
+            "floor": min(clock(function, data, betas, repeats) for function, data in floors),
+        }
+        for name, clock in (("loop", _in_loop), ("jit", _under_jit))
+    }
+
+
+def iteration(job: Job) -> Figures:
+    """Seconds for one iteration of one chain of Algorithm 3, ours and NumPy's."""
+    jax.config.update("jax_enable_x64", True)
+    cohort, many = Cohort.of(job), 4 if job.quick else 64
+    model, betas = bcc.Model(**cohort.arguments()), algorithm_3.chain(cohort, HeadStart.of(job.needed))
+
+    def ours(imputations: int, draws: int, repeats: int) -> float:
+        sampler = bcc.PseudoMarginal(imputations, algorithm_3.RHO, algorithm_3.RHO)
+        return _per_iteration(_chains(model, sampler, 1), draws, job.repeats(repeats))
+
+    return {
+        "numpy": median_seconds(lambda: list(islice(betas, 40)), job.repeats(5)) / 40,
+        "one": ours(1, BLOCK, 15),
+        "many": ours(many, 16, 3) / many,
+        "imputations": many,
+    }
+
+
+def many_chains(job: Job) -> Figures:
+    """Seconds for each chain's iteration of the default sampler."""
+    jax.config.update("jax_enable_x64", True)
+    model, count = bcc.Model(**Cohort.of(job).arguments()), 16 if job.quick else 256
+    chains = _chains(model, "auto", count)
+    count = chains.seeds.shape[1]
+    return {
+        "one": _per_iteration(_chains(model, "auto", 1), BLOCK, job.repeats(25)),
+        "vectorised": _per_iteration(replace(chains, width=count), BLOCK, job.repeats(3)) / count,
+        "default": _per_iteration(chains, BLOCK, job.repeats(3)) / count,
+        "chains": count,
+        "width": chains.width,
+    }
+
+
+def _chains(model: bcc.Model, sampler: Sampler, count: int) -> Chains:
+    settings = Settings.checked(sampler, count, BLOCK, None, 0, "float64")
+    return Run([model._problem], settings, Grid()).new_wave(0)
+
+
+def _per_iteration(chains: Chains, draws: int, repeats: int) -> float:
+    """It includes recording each draw and bringing the block to the host."""
+    grid, schedule = Grid(), Schedule(*np.array([0, draws, 1]))
+    cohorts, lanes = grid.place((chains.estimator, chains.transition)), (chains.seeds, chains.state)
+    return median_seconds(lambda: grid.run(advance, schedule, cohorts, lanes, chains.width), repeats) / draws
+
+
+def _in_loop(function: Callable, data: PyTree, points: PyTree, repeats: int) -> float:
+    """Every point differs, so the compiler can lift nothing out of the loop that a chain could not."""
+
+    def loop(_: None, data: PyTree, points: PyTree) -> Array:
+        return jax.lax.map(partial(function, data), points)
+
+    grid = Grid()
+    cohorts, lanes = grid.place(stack([data])), stack([stack([points])])
+    return median_seconds(lambda: grid.run(loop, None, cohorts, lanes), repeats) / _POINTS
+
+
+def _under_jit(function: Callable, data: PyTree, points: PyTree, repeats: int) -> float:
+    jitted = jax.jit(function)
+    data, point = jax.device_put((data, jax.tree.map(lambda leaf: leaf[0], points)))
+    return median_seconds(lambda: jitted(data, point).block_until_ready(), 30 * repeats)

@@ -1,0 +1,138 @@
+"""The project's targets for speed and memory, and whether a run meets them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from benchmarks.speed.plan import SMALL_COHORTS
+from benchmarks.speed.results import AT_LEAST, AT_MOST, PEERS, Figure, Results, Unmeasured
+
+_ESS = 1000
+
+
+@dataclass(frozen=True)
+class Target:
+    """A figure that should be `AT_LEAST` or `AT_MOST` a limit.
+
+    Attributes:
+        fits: Sections whose fits must have converged for the figure to count.
+    """
+
+    work: str
+    measure: Callable[[], Figure]
+    direction: str
+    limit: float
+    fits: tuple[str, ...] = ()
+    unit: str = " x"
+
+    def row(self, results: Results) -> list[str]:
+        goal = f"{self.direction} {self.limit:,g}{self.unit}"
+        try:
+            figure = self.measure()
+        except Unmeasured as reason:
+            return [self.work, f"not measured: {reason}", goal, "unknown"]
+        verdict = self._verdict(figure)
+        if not all(_converged(results[section]) for section in self.fits):
+            verdict = "**no**: not converged"
+        return [self.work, format(figure, self.unit), goal, verdict]
+
+    def _verdict(self, figure: Figure) -> str:
+        is_met = figure.value >= self.limit if self.direction == AT_LEAST else figure.value <= self.limit
+        # A bound decides only if the truth lies on its far side from the limit.
+        if any((bound == self.direction) != is_met for bound in figure.marks & {AT_LEAST, AT_MOST}):
+            return "unknown"
+        return "yes" if is_met else "**no**"
+
+
+def targets(results: Results) -> list[Target]:
+    figure, epic, interact = results.figure, "fit.epic_like", "fit.interact"
+
+    def ratio(section: str, above: str, below: str, *within: str) -> Callable[[], Figure]:
+        return lambda: figure(section, *within, above) / figure(section, *within, below)
+
+    def to_ess(section: str, *path: str) -> Figure:
+        """The whole default fit, even if it overshoots; scaled up if it falls short."""
+        seconds, shortfall = figure(section, *path, "seconds"), _ESS / figure(section, *path, "ess").value
+        return seconds if shortfall <= 1 else replace(seconds * shortfall, marks=frozenset({"extrapolated"}))
+
+    def cold(name: str) -> Figure:
+        if "lifelines" not in results["cold"]:
+            raise Unmeasured("run `pip install lifelines`")
+        return to_ess("cold", name) / figure("cold", "lifelines", "seconds")
+
+    def against(peer: str, cohort: str) -> Figure:
+        return figure(f"fit.{cohort}", "rate") / results.peer_rate(peer, cohort)
+
+    def against_best(cohort: str) -> Figure:
+        ran = [peer for peer in results.peers(cohort) if f"{peer}.{cohort}" in results]
+        best = min((against(peer, cohort) for peer in ran or results.peers(cohort)), key=lambda x: x.value)
+        # A peer that did not run might have been the best.
+        return best if ran == results.peers(cohort) else replace(best, marks=best.marks | {AT_MOST})
+
+    return [
+        Target(
+            "`epic_like`, warm: time to ESS 1,000 / a lifelines fit",
+            lambda: to_ess(epic) / figure("lifelines.epic_like", "seconds"),
+            AT_MOST,
+            1,
+            (epic,),
+        ),
+        Target("The same in a cold process / a cold lifelines process", partial(cold, "script"), AT_MOST, 4),
+        Target("The same from the command line, its cache warm", partial(cold, "cached"), AT_MOST, 2),
+        Target(
+            "`epic_like`: ESS a second / one chain of NumPy Algorithm 3, as the paper runs it",
+            lambda: figure(epic, "rate") / figure("algorithm_3.epic_like", "rate"),
+            AT_LEAST,
+            2000,
+            (epic,),
+        ),
+        *(
+            Target(
+                f"`epic_like`: ESS a second / {PEERS[peer]} on every core",
+                partial(against, peer, "epic_like"),
+                AT_LEAST,
+                limit,
+                (epic,),
+            )
+            for peer, limit in (("algorithm_3", 10_000), ("latent_nuts", 500), ("smcfcs", 10_000))
+        ),
+        *(
+            Target(
+                f"`{cohort}`: ESS a second / the best peer on every core",
+                partial(against_best, cohort),
+                AT_LEAST,
+                20,
+                (f"fit.{cohort}",),
+            )
+            for cohort in SMALL_COHORTS
+        ),
+        Target(
+            "One integrated evaluation / its floor", ratio("evaluation", "ours", "floor", "loop"), AT_MOST, 2
+        ),
+        Target(
+            "One iteration of Algorithm 3: NumPy's / ours", ratio("iteration", "numpy", "one"), AT_LEAST, 10
+        ),
+        Target("Cost of an imputed data set: B = 64 / B = 1", ratio("iteration", "many", "one"), AT_MOST, 1),
+        Target("Cost of a chain: 256 vectorised / one", ratio("chains", "vectorised", "one"), AT_MOST, 1),
+        Target(
+            "Time for an effective draw: ten times the rows / the original",
+            lambda: figure("rows", "small", "rate") / figure("rows", "large", "rate"),
+            AT_MOST,
+            12,
+            ("rows",),
+        ),
+        Target(
+            "340,000 rows: a first fit, which must converge / a lifelines fit",
+            lambda: figure(interact, "seconds") / figure("lifelines.interact", "seconds"),
+            AT_MOST,
+            3,
+            (interact,),
+        ),
+        Target("340,000 rows: peak memory", partial(figure, interact, "peak"), AT_MOST, 3, unit=" GB"),
+        Target("`epic_like`: peak memory", partial(figure, epic, "peak"), AT_MOST, 1.5, unit=" GB"),
+    ]
+
+
+def _converged(figures: dict) -> bool:
+    """Of a fit, or of a section that holds several."""
+    return figures["converged"] if "converged" in figures else all(map(_converged, figures.values()))
