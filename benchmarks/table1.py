@@ -4,7 +4,7 @@ Run `python -m benchmarks.table1` for the tables in docs/paper.md. Repeating the
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,67 +15,11 @@ from bayescc_jax.data.study import prepare
 from bayescc_jax.inference.diagnostics import HIGHEST_R_HAT, mixing
 from bayescc_jax.weighted import estimate
 from benchmarks import replicates as mc
+from benchmarks.table1_report import ALGORITHM_1, BAYES, FULL, MISSIZED, NPMLE, SETTINGS, WEIGHTED, report
 
 FORMULA = "Surv(time, event) ~ biomarker"
 MODEL: dict[str, Any] = {"imputation": "bootstrap", "prior": "flat"}
 BURN_IN, ITERATIONS = 1000, 20_000
-
-FULL, BAYES, ALGORITHM_1, NPMLE = "Full cohort", "Bayes", "Algorithm 1", "NPMLE"
-WEIGHTED = {"Chen-Lo": "chen-lo", "Kalbfleisch-Lawless": "kalbfleisch-lawless", "Prentice": "prentice"}
-MISSIZED = "Prentice, sample as cohort"
-ROWS = (FULL, BAYES, *WEIGHTED, MISSIZED, NPMLE)
-
-
-class Setting(NamedTuple):
-    """The paper's beta, eta and nu."""
-
-    beta: float
-    rate: float
-    shape: float
-
-    def __str__(self) -> str:
-        return f"β = {self.beta:g}, η = {self.rate:g}, ν = {self.shape:g}"  # noqa: RUF001
-
-
-SETTINGS = tuple(Setting(beta, *weibull) for beta in (-0.3, 0.0, 0.3) for weibull in ((0.01, 2), (0.02, 1.2)))
-
-# Bias, ESD, RMSE, RE and coverage, for each of SETTINGS. The paper's two middle rows are the same.
-_PUBLISHED_CHEN_LO = (
-    (-0.021, 0.206, 0.207, 0.278, 94.25),
-    (-0.017, 0.190, 0.191, 0.312, 94.50),
-    (0.003, 0.194, 0.194, 0.352, 95.25),
-    (0.003, 0.181, 0.181, 0.394, 95.75),
-    (0.023, 0.204, 0.206, 0.307, 93.70),
-    (0.019, 0.192, 0.193, 0.340, 94.30),
-)
-PUBLISHED = {
-    FULL: (
-        (0.000, 0.109, 0.109, 1.000, 95.00),
-        (0.000, 0.107, 0.107, 1.000, 95.70),
-        (0.002, 0.115, 0.115, 1.000, 94.40),
-        (0.002, 0.113, 0.113, 1.000, 95.00),
-        (0.001, 0.114, 0.114, 1.000, 94.10),
-        (0.001, 0.112, 0.112, 1.000, 93.65),
-    ),
-    BAYES: (
-        (0.013, 0.145, 0.146, 0.561, 94.80),
-        (0.012, 0.141, 0.142, 0.563, 95.85),
-        (0.004, 0.161, 0.161, 0.508, 94.80),
-        (0.005, 0.163, 0.163, 0.485, 95.10),
-        (-0.008, 0.151, 0.151, 0.571, 94.80),
-        (-0.008, 0.149, 0.150, 0.564, 94.90),
-    ),
-    "Chen-Lo": _PUBLISHED_CHEN_LO,
-    "Kalbfleisch-Lawless": _PUBLISHED_CHEN_LO,
-    "Prentice": (
-        (-0.012, 0.202, 0.202, 0.293, 90.15),
-        (-0.010, 0.186, 0.187, 0.325, 91.20),
-        (0.002, 0.191, 0.191, 0.363, 90.20),
-        (0.003, 0.178, 0.178, 0.405, 91.20),
-        (0.014, 0.201, 0.202, 0.319, 89.45),
-        (0.012, 0.188, 0.189, 0.355, 90.65),
-    ),
-}
 
 
 def draw(setting: int, replicate: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -169,35 +113,6 @@ def chunks_of(stage: str, replicates: int, quick: bool) -> list[mc.Chunk]:
         for part in mc.split(replicates, size)
         for setting in range(1 if quick else len(SETTINGS))
     ]
-
-
-def report(results: pd.DataFrame) -> None:
-    print("Monte Carlo standard errors are in brackets. Unconverged replicates are counted, and kept.\n")
-    for setting, own in results.groupby("setting"):
-        print(f"### {SETTINGS[setting]}\n")
-        own = own.set_index("replicate")
-        full = own.loc[own["estimator"] == FULL, "estimate"] - SETTINGS[setting].beta
-        header = ["estimator", "replicates", "bias", "ESD", "RMSE", "RE", "coverage, %", "unconverged"]
-        lines = []
-        for name in ROWS:
-            if len(rows := own[own["estimator"] == name]):
-                lines.append([name, len(rows), *_accuracy(rows, SETTINGS[setting].beta, full)])
-            if name in PUBLISHED:
-                *figures, covered = PUBLISHED[name][setting]
-                lines.append(["*published*", 2000, *(f"*{x:.3f}*" for x in figures), f"*{covered:.2f}*", ""])
-        mc.print_table(header, lines)
-
-
-def _accuracy(rows: pd.DataFrame, truth: float, full_error: pd.Series) -> list[str]:
-    error = rows["estimate"] - truth
-    measures = (
-        mc.mean(error),
-        mc.standard_deviation(error),
-        mc.root_mean_square(error),
-        mc.ratio_of_means(full_error**2, error**2),
-    )
-    unconverged = (~rows["converged"]).sum()
-    return [*(f"{each:.3f}" for each in measures), f"{mc.coverage(rows, truth):.1f}", str(unconverged)]
 
 
 def main() -> None:
