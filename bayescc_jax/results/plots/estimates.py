@@ -66,7 +66,8 @@ def density_strips(fit: "Fit", groups: Groups | None = None, ax: "Axes | None" =
     """
     from matplotlib.colors import LinearSegmentedColormap
 
-    strips, labels, headings = [], [], []
+    labels: list[str] = []
+    strips, headings = [], []
     for number, (heading, names) in enumerate((groups or {"": fit.terms}).items()):
         if heading:
             headings.append(len(labels))

@@ -1,7 +1,7 @@
 """Curves of absolute risk."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def plot_risk(record: Record, new_rows: Any, times: Any, start: Any, ax: "Axes |
         )
 
     ax, handles = style.axes_for(ax, 6.2, 4.0), []
-    step = "post" if times is None else None
+    step: Literal["post"] | None = "post" if times is None else None
     for row, curve in asked.table("row", range(len(first))).groupby("row"):
         shown = curve[(curve["time"] >= first[row]) & ~curve["beyond_follow_up"]]
         dashes, colour = _DASHES[row // len(style.COLOURS)], style.COLOURS[row % len(style.COLOURS)]

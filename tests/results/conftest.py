@@ -1,0 +1,72 @@
+"""A few fits that the tests of results share, since each new shape of model takes seconds to compile."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayescc_jax as bcc
+
+FORMULA = "Surv(time, event) ~ biomarker + age + smoker"
+
+
+@pytest.fixture(scope="session")
+def study():
+    return bcc.sample_case_cohort(bcc.simulate_cohort(), "biomarker", size=400)
+
+
+@pytest.fixture(scope="session")
+def refit(study):
+    """Fit the usual model to a table of the usual shape, which needs no new compilation."""
+
+    def run(table=study, formula=FORMULA, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", bcc.ConvergenceWarning)
+            return bcc.fit(formula, table, **{"auxiliary": ["diet"], "subcohort": "subcohort"} | options)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def fit(refit):
+    return refit()
+
+
+@pytest.fixture(scope="session")
+def people():
+    return pd.DataFrame({"biomarker": [0.0, 1.5], "age": [55, 70], "smoker": [0, 1]}, ["low", "high"])
+
+
+@pytest.fixture(scope="session")
+def full_cohort():
+    """Late entry, two strata, a factor, and nothing missing."""
+    cohort = bcc.simulate_cohort(1500, rate=0.004, late_entry=True, centres=2, seed=1)
+    return cohort.assign(habit=np.where(cohort["smoker"] == 1, "smoker", "never"))
+
+
+@pytest.fixture(scope="session")
+def full_fit(full_cohort):
+    with pytest.warns(bcc.DataWarning):
+        return bcc.fit(
+            "Surv(entry, time, event) ~ biomarker + habit + strata(centre)",
+            full_cohort,
+            auxiliary=["age"],
+            prior="flat",
+        )
+
+
+@pytest.fixture(scope="session")
+def shares_study():
+    """Two shares of a whole, whose names hold what would break a plot, a web page or a netCDF file."""
+    cohort = bcc.simulate_cohort(1500, rate=0.004, seed=2)
+    noise = np.random.default_rng(2).standard_normal(len(cohort))
+    odds = np.exp(np.column_stack([0.3 * cohort["biomarker"] - 2, 0.2 * (cohort["biomarker"] + noise) - 1]))
+    parts = ["$a_$ <b>", "n/6"]
+    cohort[parts] = 100 * odds / (1 + odds.sum(axis=1, keepdims=True))
+    return bcc.sample_case_cohort(cohort.drop(columns="biomarker"), parts, size=200)
+
+
+@pytest.fixture(scope="session")
+def shares_fit(shares_study):
+    return bcc.fit("Surv(time, event) ~ alr(`$a_$ <b>`, `n/6`) + age", shares_study, subcohort="subcohort")

@@ -1,0 +1,19 @@
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+
+
+def test_arviz_agrees_with_the_summary(fit):
+    theirs, ours = az.summary(fit.to_arviz(), round_to="none"), fit.summary()
+    assert list(theirs.index) == [f"beta[{term}]" for term in fit.terms]
+    columns = ["mean", "sd", "ess_bulk", "r_hat", "mcse_mean"]
+    np.testing.assert_allclose(theirs[columns].astype(float), ours[columns], rtol=1e-6)
+
+
+def test_arviz_draws_traces_and_finds_its_own_statistics(fit):
+    data = fit.to_arviz()
+    az.plot_trace(data)
+    assert plt.get_fignums()
+    plt.close("all")
+    assert data["sample_stats"]["acceptance_rate"].mean().item() == np.float64(fit.diagnostics["acceptance"])
+    assert not data["sample_stats"]["diverging"].any()
