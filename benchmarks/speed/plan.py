@@ -49,24 +49,21 @@ SECTIONS = (
     Section("cold", "sections.cold:measure", limit=180),
     Section("profile", "sections.phases:measure"),
     Section("evaluation", "sections.kernels:evaluation"),
-    Section("iteration", "sections.kernels:iteration", needs="fit.epic_like"),
+    Section("iteration", "sections.kernels:iteration"),
     Section("chains", "sections.kernels:many_chains", "weibull_bootstrap"),
     # Longest first, so that the cores finish together.
-    _peer("algorithm_3", "epic_like", 260),
-    _peer("latent_nuts", "epic_like", 80),
-    _peer("smcfcs", "epic_like", 30),
-    *(_peer("latent_nuts", name, 15) for name in SMALL_COHORTS),
-    *(_peer("smcfcs", name, 12) for name in ("wilms", "wilms_mixed")),
-    _peer("algorithm_3", "age_scale", 8),
-    Section("rows", "sections.fits:more_rows"),
-    Section("fit.interact", "sections.fits:interact", limit=240),
+    _peer("algorithm_3", "epic_like", 225),
+    _peer("latent_nuts", "epic_like", 60),
+    _peer("smcfcs", "epic_like", 22),
+    *(_peer("latent_nuts", name, 12) for name in SMALL_COHORTS),
+    *(_peer("smcfcs", name, 10) for name in ("wilms", "wilms_mixed")),
+    _peer("algorithm_3", "age_scale", 6),
+    Section("rows", "sections.fits:more_rows", limit=180),
+    Section("fit.interact", "sections.fits:interact", limit=300),
     Section("lifelines.interact", "peers.full_cohort:interact", limit=180, budget=25, needs="fit.interact"),
     Section("float32", "sections.precision:measure"),
     Section("memory", "sections.memory:measure"),
-    *(
-        Section(f"user_model.{name}", "sections.fits:user_model", name, needs=f"fit.{name}")
-        for name in ("age_scale", "wilms")
-    ),
+    *(Section(f"user_model.{name}", "sections.fits:user_model", name) for name in ("age_scale", "wilms")),
 )
 
 

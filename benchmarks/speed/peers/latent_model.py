@@ -104,7 +104,8 @@ def latent_model(cohort: Cohort, start: HeadStart) -> Callable[[], None]:
 
 
 def _flat(name: str, size: int) -> Array:
-    return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), (size,)))
+    """Masked, the normal adds no density and only gives the chain its start."""
+    return numpyro.sample(name, dist.Normal().expand([size]).to_event().mask(False))
 
 
 def _standard(name: str, *shape: int) -> Array:

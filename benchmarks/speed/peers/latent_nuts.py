@@ -1,12 +1,15 @@
 """NumPyro's NUTS on the latent model, within a time budget."""
 
 import time
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
+from numpyro import handlers
 from numpyro.infer import NUTS
+from numpyro.infer.util import potential_energy
 
 from benchmarks.speed.cohort import Cohort
 from benchmarks.speed.measuring import least_ess, posterior_of
@@ -23,16 +26,24 @@ def measure(job: Job) -> Figures:
     """One chain. Warm-up is counted, as ours is, and compilation is not."""
     jax.config.update("jax_enable_x64", True)
     start = HeadStart.of(job.needed)
+    model = latent_model(Cohort.of(job), start)
     # The model is whitened already, and a short warm-up would only add noise to the mass matrix.
     kernel = NUTS(
-        latent_model(Cohort.of(job), start), step_size=0.1, adapt_mass_matrix=False, init_strategy=_typical
+        potential_fn=partial(potential_energy, model, (), {}), step_size=0.1, adapt_mass_matrix=False
     )
-    state = kernel.init(jax.random.key(0), _WARMUP, model_args=(), model_kwargs={})
+
+    def init(key: PRNGKeyArray) -> Any:
+        """From standard normal draws: in so many dimensions, zero is far from typical."""
+        start_key, chain_key = jax.random.split(key)
+        sites = handlers.trace(handlers.seed(model, start_key)).get_trace()
+        unknowns = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
+        return kernel.init(chain_key, _WARMUP, unknowns)
 
     def step(state: Any, _: None) -> tuple:
         state = kernel.sample(state, (), {})
         return state, (state.z["beta"], state.num_steps, state.diverging)
 
+    state = jax.jit(init)(jax.random.key(0))
     block = jax.jit(lambda state: jax.lax.scan(step, state, length=_BLOCK)).lower(state).compile()
     blocks, began = [], time.perf_counter()
     while (seconds := time.perf_counter() - began) < job.budget:
@@ -50,12 +61,3 @@ def measure(job: Job) -> Figures:
         "basis": f"ESS {ess:,.0f} from {effort}, {diverged[_WARMUP:].sum()} divergent",
         "posterior": posterior,
     }
-
-
-def _typical(site: dict[str, Any] | None = None) -> Any:
-    """A NumPyro strategy that starts every site at a standard normal draw. Zero is far from typical."""
-    if site is None:
-        return _typical
-    if site["type"] != "sample" or site["is_observed"]:
-        return None
-    return jnp.asarray(jax.random.normal(site["kwargs"]["rng_key"], site["fn"].shape()))

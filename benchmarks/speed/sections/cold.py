@@ -51,7 +51,7 @@ def measure(job: Job) -> Figures:
 
         filling = run(commands["cached"])
         # In turns, so that a change in the machine's speed falls on all alike.
-        rounds = [{name: run(each) for name, each in commands.items()} for _ in range(job.repeats(3))]
+        rounds = [{name: run(each) for name, each in commands.items()} for _ in range(job.repeats(2))]
     figures = {name: _figures([each[name] for each in rounds]) for name in commands}
     return figures | {"filling": _figures([filling])}
 

@@ -14,6 +14,8 @@ from benchmarks.speed.machine import peak_gigabytes
 from benchmarks.speed.measuring import least_ess, posterior_of, timed
 from benchmarks.speed.plan import Figures, Job, Skipped
 
+_SECONDS_OF_REPEATS = 5
+
 
 def one_fit(cohort: Cohort, **options: Any) -> Figures:
     def work() -> bcc.Fit:
@@ -34,8 +36,11 @@ def one_fit(cohort: Cohort, **options: Any) -> Figures:
 
 
 def repeated_fits(cohort: Cohort, repeats: int, **options: Any) -> Figures:
-    """A first call, which compiles, and the medians of later ones with other seeds."""
-    first, *later = (one_fit(cohort, seed=seed, **options) for seed in range(1 + repeats))
+    """A first call, which compiles, and the medians of up to `repeats` later ones with other seeds."""
+    first = one_fit(cohort, seed=0, **options)
+    later: list[Figures] = []
+    while len(later) < repeats and sum(fit["seconds"] for fit in later) < _SECONDS_OF_REPEATS:
+        later.append(one_fit(cohort, seed=1 + len(later), **options))
     return first | {
         "rows": len(cohort.frame),
         "first_seconds": first["seconds"],

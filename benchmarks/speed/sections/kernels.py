@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 import bayescc_jax as bcc
+from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.grid import Grid, stack
 from bayescc_jax.inference.run import Run, Sampler, Settings
@@ -58,7 +59,9 @@ def iteration(job: Job) -> Figures:
     """Seconds for one iteration of one chain of Algorithm 3, ours and NumPy's."""
     jax.config.update("jax_enable_x64", True)
     cohort, many = Cohort.of(job), 4 if job.quick else 64
-    model, betas = bcc.Model(**cohort.arguments()), algorithm_3.chain(cohort, HeadStart.of(job.needed))
+    model = bcc.Model(**cohort.arguments())
+    estimator = model.estimator("imputed")
+    betas = algorithm_3.chain(cohort, HeadStart(list(model.terms), *_gaussian(estimator)))
 
     def ours(imputations: int, draws: int, repeats: int) -> float:
         sampler = bcc.PseudoMarginal(imputations, algorithm_3.RHO, algorithm_3.RHO)
@@ -85,6 +88,12 @@ def many_chains(job: Job) -> Figures:
         "chains": count,
         "width": chains.width,
     }
+
+
+def _gaussian(estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and a root of the covariance by which the imputed estimator whitens beta."""
+    mean = np.asarray(estimator.beta(estimator.initial_position))
+    return mean, np.asarray(estimator.beta(jnp.eye(mean.size)) - mean).T
 
 
 def _chains(model: bcc.Model, sampler: Sampler, count: int) -> Chains:

@@ -15,7 +15,7 @@ from benchmarks.speed.plan import Figures, Job
 def measure(job: Job) -> Figures:
     warnings.simplefilter("ignore", bcc.ConvergenceWarning)  # The imputed runs are only a few draws long.
     cohort, steps = Cohort.of(job), []
-    calls, draws, imputations, chains = (1, 1500, 2, 8) if job.quick else (4, 5000, 64, 64)
+    calls, draws, imputations, chains = (1, 1500, 2, 8) if job.quick else (3, 4000, 64, 64)
 
     def note(label: str) -> None:
         gc.collect()

@@ -83,7 +83,7 @@ def measure(job: Job) -> Figures:
             return clock.lap()
 
         cold = fit(0)
-    laps = [fit(1 + seed) for seed in range(job.repeats(3))]
+    laps = [fit(1 + seed) for seed in range(job.repeats(2))]
     return {"cold": cold, "warm": {phase: sum(lap[phase] for lap in laps) / len(laps) for phase in PHASES}}
 
 
