@@ -31,10 +31,9 @@ def test_mean_survival_is_that_of_gamma_jumps_on_brute_force_risk_sets(full_fit,
             assert abs(error.mean()) < 4 * error.std() / np.sqrt(1000)
 
 
-def test_the_cumulative_hazard_matches_lifelines_with_late_entry_and_strata(full_fit, full_cohort):
+def test_the_baseline_hazard_is_breslows_at_the_coefficients_of_lifelines(full_fit, full_cohort):
     columns = ["entry", "time", "event", "biomarker", "smoker", "centre"]
     peer = CoxPHFitter().fit(full_cohort[columns], "time", "event", entry_col="entry", strata=["centre"])
-    # Lifelines' own curve ignores late entry, so only its coefficients are used for Breslow's.
     table = full_fit.baseline_hazard([8, 15])
     for centre, label in enumerate(table["stratum"].unique(), 1):
         times, sums = risk_set_sums(full_cohort, centre, peer.params_.to_numpy())
