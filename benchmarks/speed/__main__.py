@@ -6,6 +6,7 @@ The exit status is 1 if a section fails or two answers disagree. A missed target
 import argparse
 import math
 import sys
+import tempfile
 import time
 from datetime import UTC, datetime
 from pathlib import Path
@@ -54,10 +55,11 @@ def _measure(sections: list[plan.Section], work: Path, options: argparse.Namespa
     cohorts = options.reference.resolve() if options.reference else work / "cohorts"
     # The report and the plot need a few seconds.
     deadline = math.inf if options.quick else time.monotonic() + 60 * options.minutes - 10
-    runner = Runner(cohorts, work, options.quick, stamp, deadline)
-    if not options.reference and "figures" not in runner.run(plan.STAND_INS):
-        sys.exit(f"The cohorts could not be simulated: see {work}.")
-    runner.run_all(sections)
+    with tempfile.TemporaryDirectory() as cache:
+        runner = Runner(cohorts, work, Path(cache), options.quick, stamp, deadline)
+        if not options.reference and "figures" not in runner.run(plan.STAND_INS):
+            sys.exit(f"The cohorts could not be simulated: see {work}.")
+        runner.run_all(sections)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -12,6 +12,8 @@ from benchmarks.speed.plan import Figures
 
 Result = TypeVar("Result")
 
+_USABLE_ESS, _TRUSTED_ESS = 5, 100
+
 
 def timed(work: Callable[[], Result]) -> tuple[float, Result]:
     start = time.perf_counter()
@@ -38,6 +40,14 @@ def posterior_of(terms: Sequence[str], beta: Float[np.ndarray, "chains draws ter
 
 def least_ess(posterior: Figures) -> float:
     return float(np.min([term["ess"] for term in posterior.values()]))
+
+
+def rate_of(posterior: Figures, seconds: float) -> Figures:
+    """Effective draws a second. A chain too short to have mixed overstates them, and has no answer."""
+    ess = least_ess(posterior)
+    if ess < _USABLE_ESS:
+        return {"rate": ess / seconds, "mark": "at most"}
+    return {"rate": ess / seconds, "mark": "" if ess >= _TRUSTED_ESS else "rough", "posterior": posterior}
 
 
 def disagreement(first: Figures, second: Figures) -> float:

@@ -24,6 +24,7 @@ class Section:
         budget: Seconds that a slow peer may spend on its work.
         one_core: Whether it is pinned to a core, and may run beside others that are.
         needs: The section whose result it reads.
+        shares_code: Whether it uses the run's compilation cache. A timed first call must come first.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Section:
     budget: float = 0
     one_core: bool = False
     needs: str | None = None
+    shares_code: bool = False
 
 
 def _peer(peer: str, cohort: str, budget: float) -> Section:
@@ -44,25 +46,27 @@ def _peer(peer: str, cohort: str, budget: float) -> Section:
 STAND_INS = Section("stand_ins", "simulated:write_stand_ins")
 
 SECTIONS = (
-    *(Section(f"fit.{name}", "sections.fits:warm", name) for name in ("epic_like", *SMALL_COHORTS)),
+    Section("fit.epic_like", "sections.fits:warm", shares_code=True),
+    *(Section(f"fit.{name}", "sections.fits:warm", name) for name in SMALL_COHORTS),
     Section("lifelines.epic_like", "peers.full_cohort:measure"),
     Section("cold", "sections.cold:measure", limit=180),
-    Section("profile", "sections.phases:measure"),
-    Section("evaluation", "sections.kernels:evaluation"),
-    Section("iteration", "sections.kernels:iteration"),
+    Section("evaluation", "sections.kernels:evaluation", shares_code=True),
+    Section("iteration", "sections.kernels:iteration", shares_code=True),
     Section("chains", "sections.kernels:many_chains", "weibull_bootstrap"),
     # Longest first, so that the cores finish together.
     _peer("algorithm_3", "epic_like", 225),
-    _peer("latent_nuts", "epic_like", 60),
+    _peer("latent_nuts", "epic_like", 50),
     _peer("smcfcs", "epic_like", 22),
     *(_peer("latent_nuts", name, 12) for name in SMALL_COHORTS),
     *(_peer("smcfcs", name, 10) for name in ("wilms", "wilms_mixed")),
     _peer("algorithm_3", "age_scale", 6),
     Section("rows", "sections.fits:more_rows", limit=180),
     Section("fit.interact", "sections.fits:interact", limit=300),
-    Section("lifelines.interact", "peers.full_cohort:interact", limit=180, budget=25, needs="fit.interact"),
-    Section("float32", "sections.precision:measure"),
-    Section("memory", "sections.memory:measure"),
+    Section("lifelines.interact", "peers.full_cohort:interact", limit=180, budget=15, needs="fit.interact"),
+    # No target rests on the rest, so a run that is short of time loses least by losing them.
+    Section("profile", "sections.phases:measure"),
+    Section("float32", "sections.precision:measure", shares_code=True),
+    Section("memory", "sections.memory:measure", shares_code=True),
     *(Section(f"user_model.{name}", "sections.fits:user_model", name) for name in ("age_scale", "wilms")),
 )
 

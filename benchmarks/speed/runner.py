@@ -1,4 +1,4 @@
-"""Run sections in fresh processes, so that none inherits another's compiled code, memory or failure."""
+"""Run sections in fresh processes, so that none inherits another's memory or failure."""
 
 import json
 import os
@@ -41,12 +41,14 @@ class Runner:
     """One run of the benchmark.
 
     Attributes:
+        cache: An empty folder for compiled code.
         stamp: Stored with every result, to say which run made it and on what.
         deadline: The `time.monotonic` at which the run stops.
     """
 
     cohorts: Path
     work: Path
+    cache: Path
     quick: bool
     stamp: Figures
     deadline: float
@@ -114,6 +116,9 @@ class Runner:
 
     def _environment(self, section: Section) -> dict[str, str]:
         environment = dict(os.environ) if self.quick else default_environment()
+        if section.shares_code and not self.quick:
+            environment["JAX_COMPILATION_CACHE_DIR"] = str(self.cache)
+            environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         # On a GPU, two peers share the card.
         environment.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         return environment | dict.fromkeys(_THREAD_COUNTS if section.one_core else (), "1")

@@ -45,7 +45,10 @@ def targets(results: Results) -> str:
 def fits(results: Results) -> str:
     def row(label: str, section: str, *path: str) -> list[str]:
         fit = results[section][path[0]] if path else results[section]
-        times = [number(fit[key]) for key in ("first_seconds", "seconds", "ess", "first_rate", "rate")]
+        times = [
+            number(fit[key]) if key in fit else ""
+            for key in ("first_seconds", "seconds", "ess", "first_rate", "rate")
+        ]
         return [label, f"{fit['rows']:,}", *times, _yes(fit["converged"])]
 
     return _table(
@@ -65,15 +68,15 @@ def cold(results: Results) -> str:
         "lifelines": "A script that calls lifelines",
     }
 
-    def process(label: str, seconds: float, ess: float | None = None) -> list[str]:
-        return [label, number(seconds), *([number(ess), number(ess / seconds)] if ess else [])]
+    def process(label: str, seconds: float, runs: int | str = "", ess: float | None = None) -> list[str]:
+        return [label, number(seconds), str(runs), *([number(ess), number(ess / seconds)] if ess else [])]
 
     def lifelines(label: str) -> list[str]:
         return process(label, results["lifelines.epic_like"]["seconds"])
 
     found = results["cold"]
     return _table(
-        ["On `epic_like`", "Seconds", "ESS", "ESS/s"],
+        ["On `epic_like`", "Median seconds", "Runs", "ESS", "ESS/s"],
         *(process(label, **found[name]) for name, label in labels.items() if name in found),
         _attempt(lifelines, "The lifelines fit alone, warm"),
     )

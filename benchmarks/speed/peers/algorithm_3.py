@@ -9,12 +9,11 @@ from jaxtyping import Float
 from scipy.stats import invwishart
 
 from benchmarks.speed.cohort import Cohort, NormalFit
-from benchmarks.speed.measuring import least_ess, posterior_of
+from benchmarks.speed.measuring import least_ess, posterior_of, rate_of
 from benchmarks.speed.peers.head_start import HeadStart
 from benchmarks.speed.plan import Figures, Job
 
 RHO = 0.995
-_TRUSTED_ESS = 100
 
 
 def chain(cohort: Cohort, start: HeadStart, seed: int = 0) -> Iterator[Float[np.ndarray, " terms"]]:
@@ -73,9 +72,5 @@ def measure(job: Job) -> Figures:
     kept = np.array(draws[len(draws) // 10 :])
     posterior = posterior_of(start.terms, kept[None])
     ess, acceptance = least_ess(posterior), np.diff(kept, axis=0).any(axis=1).mean()
-    return {
-        "rate": ess / (seconds * len(kept) / len(draws)),
-        "mark": "" if ess >= _TRUSTED_ESS else "rough",
-        "basis": f"ESS {ess:,.0f} from {len(draws):,} iterations, {acceptance:.0%} accepted",
-        "posterior": posterior,
-    }
+    basis = f"ESS {ess:,.0f} from {len(draws):,} iterations, {acceptance:.0%} accepted"
+    return rate_of(posterior, seconds * len(kept) / len(draws)) | {"basis": basis}

@@ -32,7 +32,7 @@ def interact(job: Job) -> Figures:
 
     fitter, ours = _fitter(), job.needed
     cohort, full, _ = simulated.interact(ours["shrink"])
-    full, budget = table(cohort, full), job.budget if job.quick else max(job.budget, ours["seconds"] / 2.5)
+    full, budget = table(cohort, full), job.budget if job.quick else max(job.budget, ours["seconds"] / 2.9)
     fitting = ThreadPoolExecutor(1).submit(
         timed, lambda: fitter().fit(full, "time", "event", entry_col=cohort.entry, strata=cohort.strata)
     )

@@ -12,14 +12,14 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import potential_energy
 
 from benchmarks.speed.cohort import Cohort
-from benchmarks.speed.measuring import least_ess, posterior_of
+from benchmarks.speed.measuring import least_ess, posterior_of, rate_of
 from benchmarks.speed.peers.head_start import HeadStart
 from benchmarks.speed.peers.latent_model import latent_model
 from benchmarks.speed.plan import Figures, Job
 
 _WARMUP = 75
 _BLOCK = 5
-_FEWEST_DRAWS, _TRUSTED_ESS = 50, 100
+_FEWEST_DRAWS = 50
 
 
 def measure(job: Job) -> Figures:
@@ -54,10 +54,5 @@ def measure(job: Job) -> Figures:
     if len(steps) < _WARMUP + _FEWEST_DRAWS:
         return {"rate": len(steps) / seconds, "mark": "at most", "basis": f"{effort}, each counted as a draw"}
     posterior = posterior_of(start.terms, start.mean + whitened[None, _WARMUP:] @ start.root.T)
-    ess = least_ess(posterior)
-    return {
-        "rate": ess / seconds,
-        "mark": "" if ess >= _TRUSTED_ESS else "rough",
-        "basis": f"ESS {ess:,.0f} from {effort}, {diverged[_WARMUP:].sum()} divergent",
-        "posterior": posterior,
-    }
+    basis = f"ESS {least_ess(posterior):,.0f} from {effort}, {diverged[_WARMUP:].sum()} divergent"
+    return rate_of(posterior, seconds) | {"basis": basis}

@@ -4,6 +4,7 @@ import io
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from statistics import median
 
@@ -14,6 +15,8 @@ from benchmarks.speed.measuring import timed
 from benchmarks.speed.peers import full_cohort
 from benchmarks.speed.plan import Figures, Job
 from benchmarks.speed.runner import default_environment
+
+_SECONDS_OF_REPEATS = 20
 
 _OURS = """
 import pandas as pd
@@ -51,11 +54,16 @@ def measure(job: Job) -> Figures:
 
         filling = run(commands["cached"])
         # In turns, so that a change in the machine's speed falls on all alike.
-        rounds = [{name: run(each) for name, each in commands.items()} for _ in range(job.repeats(2))]
+        rounds: list[dict[str, tuple[float, str]]] = []
+        stop = time.monotonic() + _SECONDS_OF_REPEATS
+        while len(rounds) < job.repeats(3) and time.monotonic() < stop:
+            rounds.append({name: run(each) for name, each in commands.items()})
     figures = {name: _figures([each[name] for each in rounds]) for name in commands}
     return figures | {"filling": _figures([filling])}
 
 
 def _figures(runs: list[tuple[float, str]]) -> Figures:
     table, seconds = pd.read_csv(io.StringIO(runs[0][1])), median(seconds for seconds, _ in runs)
-    return {"seconds": seconds} | ({"ess": table["ess_bulk"].min()} if "ess_bulk" in table else {})
+    return {"seconds": seconds, "runs": len(runs)} | (
+        {"ess": table["ess_bulk"].min()} if "ess_bulk" in table else {}
+    )

@@ -1,5 +1,6 @@
 """Whole calls to `fit`, from a data frame to the summary."""
 
+import warnings
 from importlib.util import find_spec
 from statistics import median
 from typing import Any
@@ -62,11 +63,14 @@ def warm(job: Job) -> Figures:
 
 
 def more_rows(job: Job) -> Figures:
-    multiples = {"small": 1, "large": 2 if job.quick else 10}
-    return {
-        size: repeated_fits(simulated.fatty_acids(multiple), job.repeats(2))
-        for size, multiple in multiples.items()
-    }
+    def warm_fit(multiple: int) -> Figures:
+        cohort = simulated.fatty_acids(multiple)
+        with warnings.catch_warnings(action="ignore", category=bcc.ConvergenceWarning):
+            one_fit(cohort, draws=10, warmup=0)  # Only to compile.
+        fit = one_fit(cohort)
+        return fit | {"rows": len(cohort.frame), "rate": fit["ess"] / fit["seconds"]}
+
+    return {"small": warm_fit(1), "large": warm_fit(2 if job.quick else 10)}
 
 
 def interact(job: Job) -> Figures:
