@@ -75,8 +75,8 @@ def fit(
 
     Example:
         >>> import bayescc_jax as bcc
-        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=1), "marker", fraction=0.1, seed=1)
-        >>> fit = bcc.fit("Surv(time, event) ~ marker + age", study)
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=1), "biomarker", fraction=0.1, seed=1)
+        >>> fit = bcc.fit("Surv(time, event) ~ biomarker + age", study)
         >>> fit.converged, fit.beta.shape
         (True, (4, 1000, 2))
     """

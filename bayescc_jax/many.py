@@ -47,7 +47,7 @@ class Fits:
         return pd.DataFrame(columns | {"converged": np.repeat(self.converged, len(self.terms))}, index=index)
 
     def __repr__(self) -> str:
-        return f"Fits of {', '.join(self.terms)} to {len(self.beta)} cohorts, of which {self.converged.sum()} converged"
+        return f"Fits to {len(self.beta)} cohorts, of which {self.converged.sum()} converged"
 
 
 def fit_many(
@@ -85,8 +85,8 @@ def fit_many(
     Example:
         >>> import bayescc_jax as bcc
         >>> full = bcc.simulate_cohort(seed=1)
-        >>> samples = [bcc.sample_case_cohort(full, "marker", fraction=0.1, seed=k) for k in range(3)]
-        >>> bcc.fit_many("Surv(time, event) ~ marker + age", samples).beta.shape
+        >>> samples = [bcc.sample_case_cohort(full, "biomarker", fraction=0.1, seed=k) for k in range(3)]
+        >>> bcc.fit_many("Surv(time, event) ~ biomarker + age", samples).beta.shape
         (3, 4, 1000, 2)
     """
     settings, grid = Settings.checked(sampler, chains, draws, warmup, seed, precision), Grid.over(devices)
@@ -98,8 +98,9 @@ def fit_many(
     for number, each in enumerate(models):
         if each.terms != models[0].terms:
             raise DataError(
-                f"Cohort {number} has the terms {list(each.terms)}, but cohort 0 has {list(models[0].terms)}. "
-                "Merge rare levels so that all cohorts share their terms, or fit that one alone."
+                f"Cohort {number} has the terms {list(each.terms)}, but cohort 0 has "
+                f"{list(models[0].terms)}. Merge rare levels so that all cohorts share their terms, or fit "
+                "that one alone."
             )
     check_fits([each._problem for each in models], settings.chains, settings.draws, settings.imputations)
 
@@ -123,7 +124,8 @@ def fit_many(
     if not converged.all():
         warnings.warn(
             f"{(~converged).sum()} of {len(models)} fits failed a diagnostic (first: cohorts "
-            f"{np.flatnonzero(~converged)[:5].tolist()}). Raise draws, or call fit on one of them to see why.",
+            f"{np.flatnonzero(~converged)[:5].tolist()}). Raise draws, or call fit on one of them to see "
+            "why.",
             ConvergenceWarning,
             stacklevel=2,
         )

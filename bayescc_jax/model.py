@@ -31,9 +31,9 @@ class Model:
 
     Example:
         >>> import bayescc_jax as bcc
-        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=1), "marker", fraction=0.1, seed=1)
-        >>> bcc.Model("Surv(time, event) ~ marker + age", study).terms
-        ('marker', 'age')
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=1), "biomarker", fraction=0.1, seed=1)
+        >>> bcc.Model("Surv(time, event) ~ biomarker + age", study).terms
+        ('biomarker', 'age')
     """
 
     def __init__(
@@ -140,9 +140,9 @@ class Model:
         if not found:
             return ()
         return (
-            "The bootstrap assumes that the expensive columns are independent of the cheap ones, but the measured "
-            f"rows correlate {', '.join(found[:3])}. The hazard ratios may be biased. Use the default imputation "
-            "model, or Bootstrap(within=...).",
+            "The bootstrap assumes that the expensive columns are independent of the cheap ones, but the "
+            f"measured rows correlate {', '.join(found[:3])}. The hazard ratios may be biased. Use the "
+            "default imputation model, or Bootstrap(within=...).",
         )
 
 

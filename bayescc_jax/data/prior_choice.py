@@ -77,9 +77,9 @@ def _bare(name: str) -> str:
 
 def _block(choice: Any, scale: np.ndarray, names: list[str]) -> PriorBlock:
     if choice is None:
-        return DefaultBlock(scale)  # type: ignore[arg-type]
+        return DefaultBlock(scale)
     if isinstance(choice, str) and choice == "flat":
-        return FlatBlock(scale)  # type: ignore[arg-type]
+        return FlatBlock(scale)
     if isinstance(choice, NormalShrinkage | Horseshoe):
         return ShrinkageBlock.of(choice, scale)
     from numpyro.distributions import Distribution
@@ -87,8 +87,9 @@ def _block(choice: Any, scale: np.ndarray, names: list[str]) -> PriorBlock:
     if isinstance(choice, Distribution):
         return DistributionBlock.of(choice, scale, names)
     raise DataError(
-        f"The prior for {names} is {choice!r}. Give None for the default, 'flat', a numpyro distribution such as "
-        "numpyro.distributions.Normal(0, 1), NormalShrinkage() or Horseshoe(), or a mapping from terms to those."
+        f"The prior for {names} is {choice!r}. Give None for the default, 'flat', a numpyro distribution "
+        "such as numpyro.distributions.Normal(0, 1), NormalShrinkage() or Horseshoe(), or a mapping from "
+        "terms to those."
     )
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.priors import Prior
 from bayescc_jax.estimators.routes.base import Noise, Route
+from bayescc_jax.imputation.gaussian_noise import log_normal_density
 
 
 class Draw(NamedTuple):
@@ -68,7 +69,7 @@ class Estimator(eqx.Module):
     def latent_size(self) -> int:
         """The length of `latent` in `log_likelihood`."""
         noise = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self._noise_shapes()))
-        return self._gamma_size + noise
+        return self._nuisance_size + noise
 
     def log_likelihood(
         self, beta: Float[Array, " terms"], latent: Float[Array, " latent"]
@@ -89,9 +90,9 @@ class Estimator(eqx.Module):
         return log_density + log_likelihood, (beta, log_prior, extras)
 
     @property
-    def _gamma_size(self) -> int:
-        """How many coordinates of the position belong to the imputation model."""
-        return 0
+    def _nuisance_size(self) -> int:
+        """How many coordinates of the position are not the prior's."""
+        return self.location.shape[-1] - self.prior.size
 
     @property
     @abc.abstractmethod
@@ -125,8 +126,8 @@ def _log_likelihood(estimator: Estimator, beta: Array, latent: Array) -> Array:
     if latent.shape != (estimator.latent_size,):
         raise ValueError(f"latent must have shape ({estimator.latent_size},), not {latent.shape}.")
     leaves, structure = jax.tree.flatten(estimator._noise_shapes())
-    gamma, *parts = jnp.split(
-        latent, np.cumsum([estimator._gamma_size, *(math.prod(x.shape) for x in leaves[:-1])])
+    nuisance, *parts = jnp.split(
+        latent, np.cumsum([estimator._nuisance_size, *(math.prod(x.shape) for x in leaves[:-1])])
     )
     noise = structure.unflatten(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
-    return estimator._likelihood(beta, gamma, noise)[0] + jnp.sum(gamma**2 + math.log(2 * math.pi)) / 2
+    return estimator._likelihood(beta, nuisance, noise)[0] - log_normal_density(nuisance).sum()

@@ -72,8 +72,9 @@ def with_log_scales(cohort: Cohort, requested: tuple[str, ...]) -> Cohort:
         name = columns[column].name
         if (bad := values[:, column] <= -shift).any():
             raise DataError(
-                f"'{name}' cannot be modelled on the log scale: it is not positive in {bad.sum()} rows (first at "
-                f"positions {np.flatnonzero(bad)[:5].tolist()}). Replace those values, or leave it off log=."
+                f"'{name}' cannot be modelled on the log scale: it is not positive in {bad.sum()} rows "
+                f"(first at positions {np.flatnonzero(bad)[:5].tolist()}). Replace those values, or leave it "
+                "off log=."
             )
         values[:, column] = np.log(values[:, column] + shift)
         columns[column] = LogColumn(
@@ -110,9 +111,9 @@ def check_terms_can_be_imputed(cohort: Cohort, model: ImputationModel) -> None:
         if _leaves_domain(feature, cohort, supports):
             raise DataError(
                 f"'{term}' is undefined for some values that the imputation model can give "
-                f"{sorted(columns[c].name for c in columns_in(feature))}. Add the transformed values to the table "
-                "and name that column as expensive, use imputation='bootstrap', or pass a numpyro model whose "
-                "distribution stays in the domain, such as LogNormal or Gamma."
+                f"{sorted(columns[c].name for c in columns_in(feature))}. Add the transformed values to the "
+                "table and name that column as expensive, use imputation='bootstrap', or pass a numpyro "
+                "model whose distribution stays in the domain, such as LogNormal or Gamma."
             )
 
 
@@ -195,7 +196,7 @@ def _leaves_domain(feature: Expression, cohort: Cohort, supports: list[Support])
     ]
     try:
         with np.errstate(invalid="raise", divide="raise", over="ignore", under="ignore"):
-            evaluate(feature, values, inputs, np)  # type: ignore[arg-type]
+            evaluate(feature, values, inputs, np)
     except FloatingPointError:
         return True
     return False

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from bayescc_jax.cox.partial_likelihood import log_denominators
 from bayescc_jax.cox.timeline import Cells, collect, deposit
 from bayescc_jax.estimators.base import Draw, Estimator
+from bayescc_jax.estimators.levels import Levels
 from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.priors import Prior
 from bayescc_jax.estimators.routes.base import Laws, Noise, Route
@@ -40,29 +41,6 @@ class Block(eqx.Module):
     typical_hazard: Float[Array, " rows"]
 
 
-class Levels(eqx.Module):
-    """The hazard's level over runs of consecutive events, moved from the noise into the position.
-
-    With strong effects and common events the level is tied to beta. A run's total of Exp(1) variates
-    is a Gamma, independent of their shares, so it can be split off exactly.
-
-    Attributes:
-        run: Each event's run; one past the last in padding.
-        events: How many each run has.
-    """
-
-    run: Int[Array, " events"]
-    events: Float[Array, " runs"]
-
-    def apply(self, gaps: Float[Array, " events"], levels: Float[Array, " runs"]) -> tuple[Array, Array]:
-        """Rescale each run's variates to its level, and give the levels' log density."""
-        log_total = jnp.log(self.events) + levels / jnp.sqrt(self.events)
-        total = jnp.exp(log_total)
-        log_density = self.events * log_total - total - jax.lax.lgamma(self.events) - jnp.log(self.events) / 2
-        drawn = jax.ops.segment_sum(gaps, self.run, levels.size)
-        return gaps * (total / jnp.where(drawn > 0, drawn, 1))[self.run], log_density.sum()
-
-
 class Extras(NamedTuple):
     jumps: Float[Array, " slots"]
     gamma: Float[Array, " size"]
@@ -73,6 +51,7 @@ class IntegratedEstimator(Estimator):
 
     Attributes:
         event_slot: Each event's slot; one past the last in padding.
+        levels: Of the hazard, over runs of consecutive events.
         order: The accuracy of the row integrals.
     """
 
@@ -143,7 +122,7 @@ class IntegratedEstimator(Estimator):
         blocks = tuple(
             replace(block, weight=weight, typical_hazard=hazard) for block, weight, hazard in parts
         )
-        route = self.route if retuning.excess is None else replace(self.route, excess=retuning.excess)  # type: ignore[type-var]
+        route = self.route if retuning.excess is None else replace(self.route, excess=retuning.excess)
         return replace(self, blocks=blocks, route=route)
 
     def _integrate(
@@ -183,7 +162,9 @@ class IntegratedEstimator(Estimator):
         for block, law, hazard, nudge in zip(self.blocks, laws.blocks, hazards, nudges, strict=True):
             by_row = law.log_likelihood(hazard + nudge, block.event, self.order)
             # The mask also stops XLA pulling the rows' arithmetic into the sum, at twice the cost.
-            value += jnp.dot(block.count, jnp.where(block.count > 0, by_row, 0), preferred_element_type=value.dtype)
+            value += jnp.dot(
+                block.count, jnp.where(block.count > 0, by_row, 0), preferred_element_type=value.dtype
+            )
         return value, Extras(jumps, laws.gamma), list(zip(risks, hazards, strict=True))
 
 

@@ -94,7 +94,7 @@ class DistributionBlock(PriorBlock):
             )
             margin = np.minimum(0.1 / scale, (high - low) / 2)
             origin = np.asarray(biject_to(support).inv(np.clip(0, low + margin, high - margin)))
-        return cls(scale, distribution, origin)  # type: ignore[arg-type]
+        return cls(scale, distribution, origin)
 
     def __call__(self, coordinates: Array) -> Coefficients:
         from numpyro.distributions import biject_to

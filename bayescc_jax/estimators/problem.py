@@ -13,7 +13,7 @@ from bayescc_jax.cox.timeline import Timeline
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.imputed import ImputedEstimator
-from bayescc_jax.estimators.integrated import Block, IntegratedEstimator, Levels
+from bayescc_jax.estimators.integrated import Block, IntegratedEstimator
 from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.priors import Prior
 from bayescc_jax.estimators.routes.base import Route
@@ -68,7 +68,7 @@ class Problem:
             rows, count = self._arrange(axis, self._incomplete & chosen, merge=not sampled)
             if rows.size:
                 event = None if axis == "non-cases" else self.cohort.event[rows]
-                blocks.append(Block(self._cells(rows, count), count, event, count, np.zeros_like(count)))  # type: ignore[arg-type]
+                blocks.append(Block(self._cells(rows, count), count, event, count, np.zeros_like(count)))
                 selections.append(rows)
         route = self._route(selections, sampled)
         size = self.prior.size + (route.position_size if route else 0)
@@ -85,7 +85,7 @@ class Problem:
             tuple(blocks),
             self._event_slot,
             None,
-            order,  # type: ignore[arg-type]
+            order,
         )
 
     def imputed(self, cohorts: int, location: np.ndarray, factor: np.ndarray) -> ImputedEstimator:
@@ -102,7 +102,7 @@ class Problem:
             is_real,
             is_real & self.cohort.event[rows],
             self._event_slot,
-            cohorts,  # type: ignore[arg-type]
+            cohorts,
         )
 
     def runs(self) -> np.ndarray:
@@ -119,12 +119,6 @@ class Problem:
             if kept[-1] + _FEWEST_EVENTS_IN_RUN <= start <= stratum.size - _FEWEST_EVENTS_IN_RUN:
                 kept.append(start)
         return np.searchsorted(kept, np.arange(stratum.size), side="right") - 1
-
-    def levels(self, count: int) -> Levels:
-        """`runs` padded to `count` runs. An empty one is given a single event's distribution."""
-        run = self.runs()
-        events = np.maximum(np.bincount(run, minlength=count), 1).astype(float)
-        return Levels(pad(run.astype("int32"), self._event_slot.size, count), events)  # type: ignore[arg-type]
 
     @cached_property
     def _timeline(self) -> Timeline:
@@ -147,10 +141,10 @@ class Problem:
         design = self.cohort.design_of(rows) - self.centre
         length = self.padding("measured", rows.size)
         return MeasuredRows(
-            pad(np.ascontiguousarray(design.T), length),  # type: ignore[arg-type]
-            pad(self._timeline.cells(self.risk.start[rows], self.risk.stop[rows]), length),  # type: ignore[arg-type]
+            pad(np.ascontiguousarray(design.T), length),
+            pad(self._timeline.cells(self.risk.start[rows], self.risk.stop[rows]), length),
             design[self.cohort.event[rows]].sum(axis=0),
-            pad(self.risk.deaths.astype(float), self._timeline.slots),  # type: ignore[arg-type]
+            pad(self.risk.deaths.astype(float), self._timeline.slots),
             self._timeline,
         )
 
@@ -175,7 +169,7 @@ class Problem:
             np.asarray(self.model.row_keys(cohort.measurements), float),
         ]
         rng = np.random.default_rng(0)
-        return keys, sum(np.einsum("ij,j->i", key, rng.uniform(1, 2, key.shape[1])) for key in keys)  # type: ignore[return-value]
+        return keys, sum(np.einsum("ij,j->i", key, rng.uniform(1, 2, key.shape[1])) for key in keys)
 
     def _arrange(self, axis: str, chosen: np.ndarray, merge: bool) -> tuple[np.ndarray, np.ndarray]:
         """Row numbers and their counts, padded with repeats that count for nothing.

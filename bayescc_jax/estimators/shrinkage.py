@@ -77,7 +77,7 @@ class ShrinkageBlock(PriorBlock):
         slab = np.array([choice.slab_scale, choice.slab_df], float) if isinstance(choice, Horseshoe) else None
         return cls(
             scale, np.asarray(float(choice.scale)), slab, np.zeros((scale.size,) * 2), np.zeros(scale.size)
-        )  # type: ignore[arg-type]
+        )
 
     @property
     def size(self) -> int:

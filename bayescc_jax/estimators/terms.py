@@ -37,7 +37,7 @@ class Terms(eqx.Module):
             for term, column in enumerate(cohort.multipliers.T)
         ]
         cheap = cohort.multipliers.T[is_cheap].take(rows, axis=1) - centre[is_cheap, None]
-        return cls(cheap, tuple(multipliers), cohort.inputs[rows].T.copy(), centre, cohort.features)  # type: ignore[arg-type]
+        return cls(cheap, tuple(multipliers), cohort.inputs[rows].T.copy(), centre, cohort.features)
 
     @property
     def cheap_terms(self) -> np.ndarray:
@@ -92,5 +92,5 @@ class Terms(eqx.Module):
     def _value(self, term: int, values: Sequence[Any]) -> Any:
         feature, multiplier = self.features[term], self.multipliers[term]
         assert feature is not None
-        value = evaluate(feature, values, self.inputs, jnp)  # type: ignore[arg-type]
+        value = evaluate(feature, values, self.inputs, jnp)
         return value if multiplier is None else multiplier * value

@@ -46,13 +46,15 @@ class BootstrapModel(ImputationModel):
         return values.sum() if self.groups == 1 else self.group_sums(values)[self.atom_group]
 
     def parameters(self, noise: Array) -> tuple[Float[Array, " atoms"], Array]:
-        return self.tilted_weights(noise, jnp.ones_like(self.multiplicity))[0], jnp.zeros((), noise.dtype)
+        return self.tilted_weights(exponential(noise), jnp.ones_like(self.multiplicity))[0], jnp.zeros(
+            (), noise.dtype
+        )
 
     def tilted_weights(
-        self, noise: Array, rate: Float[Array, " atoms"]
+        self, variates: Array, rate: Float[Array, " atoms"]
     ) -> tuple[Float[Array, " atoms"], Array]:
-        """Normalised Exp(1) / rate weights, and their log importance ratio to the Dirichlet."""
-        mass = jax.ops.segment_sum(exponential(noise), self.donor_atom, rate.size) / rate
+        """Normalised weights from Exp(1) variates over their rates, and their log importance ratio to the Dirichlet."""
+        mass = jax.ops.segment_sum(variates, self.donor_atom, rate.size) / rate
         weights = mass / self.own_group_sum(mass)
         mean_rate = self.own_group_sum(weights * rate)
         return weights, self.multiplicity @ jnp.log(mean_rate / rate)
@@ -122,12 +124,14 @@ class Bootstrap(Imputation):
             raise DataError(
                 f"The bootstrap copies whole rows, but {partial.sum()} rows have only some of "
                 f"{[column.name for column in measurements.columns]} measured (first at positions "
-                f"{np.flatnonzero(partial)[:5].tolist()}). Use the default imputation model, which handles that."
+                f"{np.flatnonzero(partial)[:5].tolist()}). Use the default imputation model, which handles "
+                "that."
             )
         if (without_donor := ~np.isin(group, group[complete])).any():
             raise DataError(
-                f"{without_donor.sum()} rows (first at positions {np.flatnonzero(without_donor)[:5].tolist()}) are "
-                f"in levels of {list(self.within)} where nobody is measured. Take the bootstrap within coarser levels."
+                f"{without_donor.sum()} rows (first at positions "
+                f"{np.flatnonzero(without_donor)[:5].tolist()}) are in levels of {list(self.within)} where "
+                "nobody is measured. Take the bootstrap within coarser levels."
             )
         keyed = np.column_stack([group, measurements.values])[complete]
         distinct, multiplicity = np.unique(keyed, axis=0, return_counts=True)
@@ -136,8 +140,8 @@ class Bootstrap(Imputation):
         return BootstrapModel(
             atoms=filled[:, 1:].T.copy(),
             atom_group=filled[:, 0].astype("int32"),
-            multiplicity=pad(multiplicity.astype(float), atoms),  # type: ignore[arg-type]
-            donor_atom=pad(np.repeat(np.arange(len(distinct), dtype="int32"), multiplicity), donors, atoms),  # type: ignore[arg-type]
+            multiplicity=pad(multiplicity.astype(float), atoms),
+            donor_atom=pad(np.repeat(np.arange(len(distinct), dtype="int32"), multiplicity), donors, atoms),
             within=tuple(self.within),
             groups=int(group.max()) + 1,
             parameter_size=donors,
@@ -177,7 +181,8 @@ class Bootstrap(Imputation):
         correlation = ranks[:, : len(names)].T @ ranks[:, len(names) :]
         threshold = stats.norm.isf(0.005 / correlation.size) / np.sqrt(max(len(group) - group.max() - 1, 1))
         return [
-            f"'{names[a]}' with '{measurements.predictor_names[b]}' (rank correlation {correlation[a, b]:.2f})"
+            f"'{names[a]}' with '{measurements.predictor_names[b]}' (rank correlation "
+            f"{correlation[a, b]:.2f})"
             for a, b in np.argwhere(np.abs(correlation) > threshold)
         ]
 

@@ -77,8 +77,8 @@ class ChainedRegression(ImputationModel):
         values = measurements.values[rows].T
         codes = level_codes(self.columns, self.discrete, values)
         return ChainedRows(
-            standardised(measurements.predictors[rows], self.centre, self.scale),  # type: ignore[arg-type]
-            codes if (codes >= 0).any() else None,  # type: ignore[arg-type]
+            standardised(measurements.predictors[rows], self.centre, self.scale),
+            codes if (codes >= 0).any() else None,
             PartlyKnown.of(values[list(self.continuous)]),
         )
 

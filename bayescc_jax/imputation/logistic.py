@@ -46,7 +46,7 @@ class LogisticRegression(eqx.Module):
         mode, information = _newton(predictors, outcomes)
         predictors, outcomes = pad(predictors[:, complete], length), pad(outcomes[:, complete], length)
         at_mode = np.asarray(_log_density(mode, predictors, outcomes))
-        return cls(mode, np.linalg.cholesky(np.linalg.inv(information)), predictors, outcomes, at_mode)  # type: ignore[arg-type]
+        return cls(mode, np.linalg.cholesky(np.linalg.inv(information)), predictors, outcomes, at_mode)
 
     def coefficients(self, noise: Float[Array, " size"]) -> tuple[Float[Array, "logits predictors"], Array]:
         """Coefficients from noise, and the log importance ratio."""
@@ -73,7 +73,7 @@ def _log_density(
     coefficients: Array | np.ndarray, predictors: Array | np.ndarray, outcomes: Array | np.ndarray
 ) -> Array:
     log_prior = -(coefficients**2 * _prior_precision(len(predictors))).sum() / 2
-    return log_prior + (outcomes * log_probabilities(coefficients @ predictors)).sum()  # type: ignore[arg-type]
+    return log_prior + (outcomes * log_probabilities(coefficients @ predictors)).sum()
 
 
 def _newton(predictors: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +81,7 @@ def _newton(predictors: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, n
     logits, precision = len(outcomes) - 1, _prior_precision(len(predictors))
     mode = np.zeros((logits, len(predictors)))
     for _ in range(100):
-        fitted = np.exp(log_probabilities(mode @ predictors))[1:]  # type: ignore[arg-type]
+        fitted = np.exp(log_probabilities(mode @ predictors))[1:]
         score = ((outcomes[1:] - fitted) @ predictors.T - precision * mode).ravel()
         information = np.diag(np.tile(precision, logits)) + np.block(
             [

@@ -38,7 +38,7 @@ class PartlyKnown(eqx.Module):
             return None
         measured, pattern = np.unique(~np.isnan(values), axis=1, return_inverse=True)
         patterns = min(round_up("patterns", measured.shape[1]), 2 ** len(values))
-        return cls(np.nan_to_num(values), pattern.ravel().astype("int32"), pad(measured, patterns))  # type: ignore[arg-type]
+        return cls(np.nan_to_num(values), pattern.ravel().astype("int32"), pad(measured, patterns))
 
 
 class NormalRegression(eqx.Module):
@@ -79,7 +79,7 @@ class NormalRegression(eqx.Module):
             borrowed = (np.asarray(float((~complete).sum())), products)
         residual_root = np.linalg.cholesky(residuals @ residuals.T + gap_variance)
         df = np.asarray(float(values.shape[1] - len(predictors)))
-        return cls(estimate, np.linalg.cholesky(inverse_gram), residual_root, df, borrowed)  # type: ignore[arg-type]
+        return cls(estimate, np.linalg.cholesky(inverse_gram), residual_root, df, borrowed)
 
     @property
     def noise_size(self) -> int:

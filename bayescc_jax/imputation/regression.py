@@ -75,7 +75,7 @@ class Regression(Imputation):
             logistic=tuple(logistic),
             normal=normal,
             centre=centre,
-            scale=scale,  # type: ignore[arg-type]
+            scale=scale,
             columns=columns,
             discrete=discrete,
             continuous=continuous,
@@ -87,7 +87,8 @@ class Regression(Imputation):
 
     def describe(self, measurements: Measurements) -> str:
         parts = [
-            f"{'logistic' if len(column.levels) == 2 else 'multinomial logistic'} regression for {column.name}"
+            f"{'logistic' if len(column.levels) == 2 else 'multinomial logistic'} regression for "
+            f"{column.name}"
             for column in measurements.columns
             if column.levels is not None
         ]
@@ -125,7 +126,7 @@ def _check_identified(
         if redundant.any():
             name = [*names, *(columns[c] for c in within)][int(redundant.argmax())]
             raise DataError(
-                f"Among the {rows.sum()} rows where '{columns[within[0]]}' is measured, '{name}' is constant or "
-                "determined by the imputation model's other columns, so that model cannot be fitted. Leave it "
-                "out, merge its rare levels, or pass a numpyro model with proper priors."
+                f"Among the {rows.sum()} rows where '{columns[within[0]]}' is measured, '{name}' is constant "
+                "or determined by the imputation model's other columns, so that model cannot be fitted. "
+                "Leave it out, merge its rare levels, or pass a numpyro model with proper priors."
             )

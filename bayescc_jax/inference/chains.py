@@ -54,7 +54,7 @@ class Chains:
         )
         aux = jax.eval_shape(_aux, _one_cohort(estimator), *starts[0])
         aux = jax.tree.map(lambda leaf: np.zeros(seeds.shape[:2] + leaf.shape, leaf.dtype), aux)
-        state = PseudoMarginalState(position, noise, np.full(seeds.shape[:2], -np.inf), aux)  # type: ignore[arg-type]
+        state = PseudoMarginalState(position, noise, np.full(seeds.shape[:2], -np.inf), aux)
         return cls(estimator, transition, seeds, state, 0, 1, width)
 
     def blocks(self, grid: Grid, draws: int) -> Iterator[tuple["Chains", Trace]]:
@@ -79,7 +79,7 @@ class Chains:
         """Make draws for warm-up, keeping only beta of each `Draw`."""
         chains, traces = self, []
         for chains, trace in self.blocks(grid, draws):  # noqa: B007
-            traces.append(trace._replace(draw=trace.draw._replace(jumps=None, gamma=None)))  # type: ignore[arg-type]
+            traces.append(trace._replace(draw=trace.draw._replace(jumps=None, gamma=None)))
             report(trace.moved.shape[2])
         return chains, jax.tree.map(lambda *parts: np.concatenate(parts, axis=2), *traces)
 

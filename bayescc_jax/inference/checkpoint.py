@@ -60,8 +60,8 @@ class Checkpoint:
         stored = [arrays.get(f"chains/{index}") for index in range(header["leaves"])]
         if [np.shape(leaf) for leaf in stored] != [np.shape(leaf) for leaf in leaves]:
             raise DataError(
-                f"'{self._path}' was written by a sampler laid out differently, on another kind of device or by "
-                "another version. Resume it there, or give a new checkpoint path."
+                f"'{self._path}' was written by a sampler laid out differently, on another kind of device or "
+                "by another version. Resume it there, or give a new checkpoint path."
             )
         location, factor, transition, state = structure.unflatten(stored)
         estimator = replace(chains.estimator, location=location, factor=factor)
@@ -123,17 +123,18 @@ class Checkpoint:
             zipfile.BadZipFile,
         ) as error:
             raise DataError(
-                f"'{self._path}' exists, but is damaged or is not a checkpoint. It was left as it is: remove it, "
-                "or give another path."
+                f"'{self._path}' exists, but is damaged or is not a checkpoint. It was left as it is: remove "
+                "it, or give another path."
             ) from error
         if version != FORMAT_VERSION:
             raise DataError(
-                f"'{self._path}' is a checkpoint of format {version}, from a newer version. Upgrade to resume it."
+                f"'{self._path}' is a checkpoint of format {version}, from a newer version. Upgrade to "
+                "resume it."
             )
         if changed := [name for name, digest in self._identity.items() if identity.get(name) != digest]:
             raise DataError(
-                f"'{self._path}' is the checkpoint of a run with different {' and '.join(changed)}. It was left as "
-                "it is: repeat the original call to resume it, or give another path."
+                f"'{self._path}' is the checkpoint of a run with different {' and '.join(changed)}. It was "
+                "left as it is: repeat the original call to resume it, or give another path."
             )
         return header, arrays
 

@@ -35,7 +35,7 @@ class Layout:
         return cls(starts, max(math.ceil(gamma_size * chains / _VALUES_PER_DRAW), 1))
 
     def kept(self, trace: Trace, first: int) -> dict[str, np.ndarray]:
-        """What is kept of a block whose first draw has number `first`. Arrays are (cohorts, chains, draws, ...)."""
+        """What is kept of a block that starts at draw `first`, as (cohorts, chains, draws, ...)."""
         kept = {name: getattr(trace, name) for name in ("log_density", "acceptance", "moved", "failures")}
         kept |= {"beta": trace.draw.beta, "log_prior": trace.draw.log_prior}
         if self.bin_starts is not None:

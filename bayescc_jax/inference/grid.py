@@ -94,7 +94,7 @@ class Grid:
                 return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), keep(result))
 
         # Processes must issue sharded work in the same order. The pool's `map` cancels on Ctrl-C.
-        results = list((map if self.devices or len(picks) == 1 else _workers().map)(run_tile, picks))  # type: ignore[operator]
+        results = list((map if self.devices or len(picks) == 1 else _workers().map)(run_tile, picks))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :count], *results)
 
     def compile_ahead(

@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
 
 def ascend(_: None, estimator: IntegratedEstimator, lane: tuple) -> Point:
-    return Point(*estimator._ascent(*lane))  # type: ignore[arg-type]
+    return Point(*estimator._ascent(*lane))
 
 
 def central_lanes(

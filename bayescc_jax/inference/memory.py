@@ -70,8 +70,8 @@ def check_fits(problems: Sequence[Problem], chains: int, draws: int, imputations
         raise DataError(f"chains={chains:,} is past the limit of {MOST_CHAINS:,}. Lower chains.")
     if chains * imputations * rows > MOST_IMPUTATIONS:
         raise DataError(
-            f"chains x B x rows is {chains * imputations * rows:.1e}, past the limit of {MOST_IMPUTATIONS:.0e}. "
-            "Lower B or chains."
+            f"chains x B x rows is {chains * imputations * rows:.1e}, past the limit of "
+            f"{MOST_IMPUTATIONS:.0e}. Lower B or chains."
         )
     kept = 2 * cohorts * chains * draws * (8 * terms + 32) + 2 * 4 * draws * min(
         chains * slots, max(8192, 32 * chains)
@@ -81,6 +81,6 @@ def check_fits(problems: Sequence[Problem], chains: int, draws: int, imputations
     if kept + states > available:
         setting = "draws or chains" if kept > states else "B"
         raise DataError(
-            f"This run would need about {(kept + states) / 2**30:,.1f} GB of memory, and {available / 2**30:.1f} GB "
-            f"is free. Lower {setting}."
+            f"This run would need about {(kept + states) / 2**30:,.1f} GB of memory, and "
+            f"{available / 2**30:.1f} GB is free. Lower {setting}."
         )

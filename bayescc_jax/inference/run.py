@@ -234,8 +234,8 @@ class Run:
         sampler, ones = self.settings.sampler, np.ones(len(self.problems))
         if isinstance(sampler, PseudoMarginal):
             scale = 2 / math.sqrt(self.estimator.location.shape[1])
-            return RandomWalk(scale * ones, np.outer(ones, [sampler.rho, sampler.rho_gamma]))  # type: ignore[arg-type]
-        return CrankNicolson(ones, noise_correlation(self.target.noise_sd))  # type: ignore[arg-type]
+            return RandomWalk(scale * ones, np.outer(ones, [sampler.rho, sampler.rho_gamma]))
+        return CrankNicolson(ones, noise_correlation(self.target.noise_sd))
 
     def _warm_up(self, chains: Chains, progress: Progress, attempt: int) -> None:
         progress.stage("Warming up")
@@ -267,7 +267,7 @@ class Run:
         positions = ahead.position[:, :_CHECKED_DRAWS, 2::3].reshape(len(positions), -1, positions.shape[2])
         return (
             setup.log_estimate_sd(self._setup_grid, estimator, positions),
-            setup.quadrature_error(self._setup_grid, estimator, positions),  # type: ignore[arg-type]
+            setup.quadrature_error(self._setup_grid, estimator, positions),
         )
 
     def _worth_another_attempt(self) -> bool:

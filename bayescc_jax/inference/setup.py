@@ -12,12 +12,14 @@ from scipy.linalg import block_diag
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.imputed import ImputedEstimator
 from bayescc_jax.estimators.integrated import IntegratedEstimator
+from bayescc_jax.estimators.levels import Levels
 from bayescc_jax.estimators.priors import DefaultBlock, Prior
 from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.estimators.routes.atoms import AtomsRoute
 from bayescc_jax.estimators.routes.general import GeneralRoute
 from bayescc_jax.estimators.shrinkage import ShrinkageBlock
 from bayescc_jax.imputation.bootstrap import BootstrapModel
-from bayescc_jax.inference.grid import Grid, stack
+from bayescc_jax.inference.grid import Grid, stack, unstack
 from bayescc_jax.inference.laplace import ascend, central_lanes, fit_gaussian
 
 FIRST_ORDER, LAST_ORDER = 16, 128
@@ -26,7 +28,8 @@ QUADRATURE_TOLERANCE = 0.02
 
 _MOST_COMPONENTS = 512
 _PROBES = 8
-_NOISY = 0.25
+_NOISY, _TOO_NOISY_TO_TILT = 0.25, 1.2
+_ATOMS_PER_RUN, _MOST_RUNS_OF_ATOMS = 12, 40
 _FEWEST_EVENTS_FOR_LEVELS = 20
 
 
@@ -64,10 +67,12 @@ def integrated_target(grid: Grid, problems: Sequence[Problem], order: int = FIRS
             estimator = refined
             continue
         noise_sd = log_estimate_sd(grid, estimator, probes)
+        centre = grid.run(ascend, None, estimator, central_lanes(estimator, 0 * probes[:, :1])).draw
         events = min(problem.cohort.event.sum() for problem in problems)
         if estimator.levels or events < _FEWEST_EVENTS_FOR_LEVELS or np.median(noise_sd) < _NOISY:
-            centre = grid.run(ascend, None, estimator, central_lanes(estimator, 0 * probes[:, :1]))
-            return Target(estimator, noise_sd, centre.draw.jumps[:, 0])
+            return Target(estimator, noise_sd, centre.jumps[:, 0])
+        if isinstance(estimator.route, AtomsRoute) and np.median(noise_sd) > _TOO_NOISY_TO_TILT:
+            estimator = _with_atom_levels(estimator, centre.beta[:, 0])
         estimator = _with_levels(problems, estimator)
 
 
@@ -155,13 +160,26 @@ def _refined(
 
 
 def _with_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> IntegratedEstimator:
-    count = 1 + max(int(problem.runs().max()) for problem in problems)
-    return replace(
-        estimator,
-        levels=stack([problem.levels(count) for problem in problems]),
-        location=np.pad(estimator.location, ((0, 0), (0, count))),
-        factor=np.stack([block_diag(factor, np.eye(count)) for factor in np.asarray(estimator.factor)]),
-    )
+    runs = [problem.runs() for problem in problems]
+    count = 1 + max(int(each.max()) for each in runs)
+    levels = stack([Levels.of(each, count, estimator.event_slot.shape[1]) for each in runs])
+    return _lengthened(replace(estimator, levels=levels), count)
+
+
+def _with_atom_levels(estimator: IntegratedEstimator, betas: np.ndarray) -> IntegratedEstimator:
+    routes = [unstack(estimator.route, cohort) for cohort in range(len(betas))]
+    measured = min(route.model.multiplicity.sum() for route in routes)
+    count = int(np.clip(measured // _ATOMS_PER_RUN, 1, _MOST_RUNS_OF_ATOMS))
+    split = [
+        replace(route, levels=route.runs(beta, count)) for route, beta in zip(routes, betas, strict=True)
+    ]
+    return _lengthened(replace(estimator, route=stack(split)), count)
+
+
+def _lengthened(estimator: IntegratedEstimator, count: int) -> IntegratedEstimator:
+    """With standard normal coordinates added at the end of the position."""
+    factor = np.stack([block_diag(each, np.eye(count)) for each in np.asarray(estimator.factor)])
+    return replace(estimator, location=np.pad(estimator.location, ((0, 0), (0, count))), factor=factor)
 
 
 def _fit_with_shrinkage(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEstimator:

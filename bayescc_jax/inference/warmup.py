@@ -53,7 +53,7 @@ def warm_up(grid: Grid, chains: Chains, iterations: int | None, report: Report) 
 def with_nuts(chains: Chains) -> Chains:
     """The same chains under NUTS, with a step size for a standard normal."""
     step = np.full_like(chains.transition.step, 0.8 * chains.estimator.location.shape[1] ** -0.25)
-    return replace(chains, transition=Nuts(step, chains.transition.rho), thin=1)  # type: ignore[arg-type]
+    return replace(chains, transition=Nuts(step, chains.transition.rho), thin=1)
 
 
 def _warm_up_nuts(grid: Grid, chains: Chains, iterations: int, report: Report) -> Chains:

@@ -138,7 +138,7 @@ class _CorrelatedPseudoMarginal:
         def step_fn(rng_key: PRNGKeyArray, state: PseudoMarginalState) -> tuple:
             return kernel(rng_key, state, estimator, proposal, rho)
 
-        return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+        return SamplingAlgorithm(init_fn, step_fn)
 
 
 correlated_pseudo_marginal = _CorrelatedPseudoMarginal()

@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bayescc_jax.estimators.laws import Law, SharedAtomsLaw
+from bayescc_jax.estimators.levels import Levels
 from bayescc_jax.estimators.routes.base import Imputed, Laws, Noise, Route
 from bayescc_jax.estimators.routes.general import in_precision_of, mixture_law
 from bayescc_jax.estimators.terms import Terms
 from bayescc_jax.imputation.bootstrap import BootstrapModel
-from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL
+from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL, exponential, log_normal_density
 
 _TILT_STEPS = 3
 _LOWEST_RATE = 0.1
@@ -26,6 +27,8 @@ class AtomsRoute(Route):
     Attributes:
         typical: The terms of an average incomplete row.
         excess: For each group, expected minus observed events among its incomplete rows.
+        levels: Where first order is not enough, these replace the tilt: the total weights of runs of
+            atoms of similar risk, as coordinates of the position.
     """
 
     model: BootstrapModel
@@ -33,6 +36,7 @@ class AtomsRoute(Route):
     rows: tuple[Int[Array, " rows"], ...]
     typical: Terms
     excess: Float[Array, " groups"]
+    levels: Levels | None = None
 
     @property
     def gamma_size(self) -> int:
@@ -40,16 +44,19 @@ class AtomsRoute(Route):
 
     @property
     def position_size(self) -> int:
-        return 0
+        return 0 if self.levels is None else self.levels.length.shape[-1]
 
     def central_noise(self) -> Noise:
         return {"gamma": np.full(self.gamma_size, UNIT_EXPONENTIAL)}
 
     def laws(self, beta: Array, position: Array, noise: Noise, order: int) -> Laws:
-        effect = jnp.broadcast_to(
-            self.typical.expensive_part(beta, list(self.model.atoms)), self.model.multiplicity.shape
-        )
-        weights, log_ratio = self.model.tilted_weights(noise["gamma"], self._rate(effect))
+        effect, variates = self._effect(beta), exponential(noise["gamma"])
+        if self.levels is None:
+            weights, log_ratio = self.model.tilted_weights(variates, self._rate(effect))
+        else:
+            variates, log_density = self.levels.apply(variates, position)
+            weights, _ = self.model.tilted_weights(variates, jnp.ones_like(effect))
+            log_ratio = log_density - log_normal_density(position).sum()
 
         def law(terms: Terms, group: Array) -> Law:
             if terms.is_additive:
@@ -69,6 +76,16 @@ class AtomsRoute(Route):
 
     def summarise_excess(self, excess: tuple[Array, ...]) -> Array:
         return jax.ops.segment_sum(jnp.concatenate(excess), jnp.concatenate(self.rows), self.model.groups)
+
+    def runs(self, beta: np.ndarray, count: int) -> Levels:
+        """Cut the measured rows into `count` runs, in order of group and then of risk at this beta."""
+        atom = self.model.donor_atom[self.model.donor_atom < self.model.multiplicity.size]
+        order = np.lexsort((np.asarray(self._effect(beta))[atom], self.model.atom_group[atom]))
+        return Levels.of(np.argsort(order) * count // atom.size, count, self.gamma_size)
+
+    def _effect(self, beta: Array) -> Float[Array, " atoms"]:
+        effect = self.typical.expensive_part(beta, list(self.model.atoms))
+        return jnp.broadcast_to(effect, self.model.multiplicity.shape)
 
     def _rate(self, effect: Float[Array, " atoms"]) -> Float[Array, " atoms"]:
         model, risk = self.model, jnp.exp(effect)

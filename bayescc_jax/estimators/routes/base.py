@@ -71,5 +71,5 @@ class Route(eqx.Module):
         """A posterior draw of the model's parameters, from a draw of beta and its `gamma`."""
 
     def summarise_excess(self, excess: tuple[Float[Array, " rows"], ...]) -> Array | None:
-        """A new value for the `excess` field of a route that has one, from each row's expected minus observed events."""
+        """A new `excess`, for a route that has one, from each row's expected minus observed events."""
         return None

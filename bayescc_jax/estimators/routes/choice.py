@@ -32,7 +32,7 @@ def choose_route(
         typical = Terms(
             averaged.cheap, averaged.multipliers, averaged.inputs, terms[0].centre, cohort.features
         )
-        return AtomsRoute(model, terms, selected, typical, np.zeros(model.groups))  # type: ignore[arg-type]
+        return AtomsRoute(model, terms, selected, typical, np.zeros(model.groups))
     return GeneralRoute(model, terms, selected, sampled)
 
 

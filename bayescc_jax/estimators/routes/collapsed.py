@@ -49,7 +49,7 @@ class CollapsedRoute(Route):
                 on_regressors[term, predictors.shape[1] + len(extra)] = 1
 
         def regressors(rows: np.ndarray) -> np.ndarray:
-            known = standardised(predictors[rows], model.centre, model.scale)  # type: ignore[arg-type]
+            known = standardised(predictors[rows], model.centre, model.scale)
             return (
                 np.concatenate([known, (cohort.multipliers[np.ix_(rows, extra)] - centre[extra]).T])
                 if extra
@@ -57,7 +57,7 @@ class CollapsedRoute(Route):
             )
 
         used = 1 + predictors.shape[1] + len(extra)
-        return cls(model, tuple(map(regressors, blocks)), on_regressors[:, :used].copy(), on_columns)  # type: ignore[arg-type]
+        return cls(model, tuple(map(regressors, blocks)), on_regressors[:, :used].copy(), on_columns)
 
     @property
     def gamma_size(self) -> int:

@@ -1,0 +1,35 @@
+import jax
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from bayescc_jax.estimators.row_integrals import normal_log_survival
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+X = np.concatenate([[0], np.geomspace(1e-6, 30, 299)])
+
+
+def by_trapezoid(x, variance):
+    z = np.linspace(-12, 12, 4801)
+    return logsumexp(-(z**2) / 2 - x[:, None] * np.exp(np.sqrt(variance) * z), axis=1) - logsumexp(
+        -(z**2) / 2
+    )
+
+
+@pytest.mark.parametrize(("variance", "order"), [(0.0, 16), (0.3, 16), (1.0, 32), (4.0, 64), (4.0, 128)])
+def test_the_table_and_its_gradient_match_a_fine_trapezoid(variance, order):
+    total = jax.jit(jax.value_and_grad(lambda x, v: normal_log_survival(x, v, order).sum(), argnums=(0, 1)))
+    value, (in_x, in_variance) = total(X, np.asarray(variance))
+    assert value == pytest.approx(by_trapezoid(X, variance).sum(), abs=1e-3)
+    numerical = (by_trapezoid(X * 1.001, variance) - by_trapezoid(X * 0.999, variance)) / 0.002
+    np.testing.assert_allclose(in_x * X, numerical, atol=1e-3)
+    if variance:
+        change = (by_trapezoid(X, variance + 1e-4) - by_trapezoid(X, variance - 1e-4)).sum() / 2e-4
+        assert in_variance == pytest.approx(change, rel=1e-3)
+
+
+def test_rows_with_their_own_variances_match_a_fine_trapezoid():
+    variance = np.resize([0.1, 0.6], X.size)
+    expected = np.where(variance < 0.5, by_trapezoid(X, 0.1), by_trapezoid(X, 0.6))
+    np.testing.assert_allclose(normal_log_survival(X, variance, 32), expected, atol=1e-6)
