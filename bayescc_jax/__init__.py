@@ -20,7 +20,7 @@ from bayescc_jax.estimators.shrinkage import Horseshoe, NormalShrinkage
 from bayescc_jax.fitting import fit
 from bayescc_jax.imputation.bootstrap import Bootstrap
 from bayescc_jax.imputation.regression import Regression
-from bayescc_jax.inference.samplers import PseudoMarginal
+from bayescc_jax.inference.settings import PseudoMarginal
 from bayescc_jax.kernels import proposals
 from bayescc_jax.kernels.pseudo_marginal import correlated_pseudo_marginal
 from bayescc_jax.kernels.refresh import noise_refresh

@@ -12,7 +12,8 @@ from bayescc_jax.inference.checkpoint import Checkpoint
 from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.memory import check_fits
 from bayescc_jax.inference.progress import Progress
-from bayescc_jax.inference.run import Run, Sampler, Settings
+from bayescc_jax.inference.run import Run
+from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.model import Model
 from bayescc_jax.results.fit import Fit, finished_fit
 
@@ -75,7 +76,7 @@ def fit(
 
     Example:
         >>> import bayescc_jax as bcc
-        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=1), "biomarker", fraction=0.1, seed=1)
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(), "biomarker", size=400)
         >>> fit = bcc.fit("Surv(time, event) ~ biomarker + age", study)
         >>> fit.converged, fit.beta.shape
         (True, (4, 1000, 2))

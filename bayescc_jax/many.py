@@ -18,7 +18,8 @@ from bayescc_jax.inference.diagnostics import Mixing
 from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.memory import check_fits, cohorts_per_batch
 from bayescc_jax.inference.progress import Progress
-from bayescc_jax.inference.run import Run, Sampler, Settings
+from bayescc_jax.inference.run import Run
+from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.inference.setup import FIRST_ORDER, untuned
 from bayescc_jax.model import Model
 from bayescc_jax.padding import round_up

@@ -31,7 +31,7 @@ class Model:
 
     Example:
         >>> import bayescc_jax as bcc
-        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=1), "biomarker", fraction=0.1, seed=1)
+        >>> study = bcc.sample_case_cohort(bcc.simulate_cohort(), "biomarker", size=400)
         >>> bcc.Model("Surv(time, event) ~ biomarker + age", study).terms
         ('biomarker', 'age')
     """

@@ -53,7 +53,7 @@ class BootstrapModel(ImputationModel):
     def tilted_weights(
         self, variates: Array, rate: Float[Array, " atoms"]
     ) -> tuple[Float[Array, " atoms"], Array]:
-        """Normalised weights from Exp(1) variates over their rates, and their log importance ratio to the Dirichlet."""
+        """Normalised Exp(1) / rate weights, and their log importance ratio to the Dirichlet."""
         mass = jax.ops.segment_sum(variates, self.donor_atom, rate.size) / rate
         weights = mass / self.own_group_sum(mass)
         mean_rate = self.own_group_sum(weights * rate)

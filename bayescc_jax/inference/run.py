@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from numbers import Integral
-from typing import Any, Literal
 
 import numpy as np
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.problem import Problem, in_float32
+from bayescc_jax.estimators.shrinkage import ShrinkageBlock
 from bayescc_jax.inference import setup
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.diagnostics import Diagnostics, Mixing, longest_stuck_run, mixing
@@ -19,52 +18,13 @@ from bayescc_jax.inference.draws import Layout, joined
 from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.memory import batching, check_fits
 from bayescc_jax.inference.progress import Progress
-from bayescc_jax.inference.samplers import CrankNicolson, Nuts, PseudoMarginal, RandomWalk, Transition
+from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Transition
+from bayescc_jax.inference.settings import PseudoMarginal, Settings
 from bayescc_jax.inference.warmup import MOST_THINNING, noise_correlation, warm_up, with_nuts
-
-Sampler = Literal["auto", "nuts"] | PseudoMarginal
 
 _MOST_ATTEMPTS = 3
 _DRAWS_THAT_SHOULD_CONVERGE = 2000
 _CHECKED_DRAWS = 8
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The sampling arguments of `fit`."""
-
-    sampler: Sampler
-    chains: int
-    draws: int
-    warmup: int | None
-    seed: int
-    float32: bool
-
-    @classmethod
-    def checked(
-        cls, sampler: Any, chains: Any, draws: Any, warmup: Any, seed: Any, precision: Any
-    ) -> "Settings":
-        if not isinstance(sampler, PseudoMarginal) and not (
-            isinstance(sampler, str) and sampler in ("auto", "nuts")
-        ):
-            raise DataError(f"sampler must be 'auto', 'nuts' or a PseudoMarginal(...), not {sampler!r}.")
-        if precision not in ("float64", "float32"):
-            raise DataError(f"precision must be 'float64' or 'float32', not {precision!r}.")
-        least = {
-            "chains": (chains, 1),
-            "draws": (draws, 1),
-            "warmup": (0 if warmup is None else warmup, 0),
-            "seed": (seed, 0),
-        }
-        for name, (value, lowest) in least.items():
-            if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) < 2**63:
-                raise DataError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
-        warmup = None if warmup is None else int(warmup)
-        return cls(sampler, int(chains), int(draws), warmup, int(seed), precision == "float32")
-
-    @property
-    def imputations(self) -> int:
-        return self.sampler.B if isinstance(self.sampler, PseudoMarginal) else 1
 
 
 @dataclass(frozen=True)
@@ -135,7 +95,7 @@ class Run:
             return replace(Chains.start(like.estimator, like.transition, seeds, width), thin=like.thin)
         estimator = in_float32(self.estimator) if self.settings.float32 else self.estimator
         chains = Chains.start(estimator, self._first_transition(), seeds, width)
-        return with_nuts(chains) if self.settings.sampler == "nuts" else chains
+        return with_nuts(chains) if self._starts_with_nuts else chains
 
     def complete(self, progress: Progress, on_block: Callable[["Run"], None] = lambda run: None) -> None:
         """Run to the end. Under "auto", draws that fail their checks become warm-up for a stronger try."""
@@ -224,6 +184,13 @@ class Run:
             )
             for cohort in range(len(self.problems))
         ]
+
+    @property
+    def _starts_with_nuts(self) -> bool:
+        """A horseshoe's local scales have tails in which Crank-Nicolson chains stick."""
+        blocks, sampler = self.estimator.prior.blocks, self.settings.sampler
+        has_horseshoe = any(isinstance(block, ShrinkageBlock) and block.slab is not None for block in blocks)
+        return sampler == "nuts" or (sampler == "auto" and has_horseshoe)
 
     @property
     def _setup_grid(self) -> Grid:

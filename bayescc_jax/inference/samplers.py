@@ -1,8 +1,6 @@
 """The three transitions that `fit` can run, and the compiled block of draws that runs them."""
 
 import abc
-from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.base import Draw, Estimator
 from bayescc_jax.inference.splitmix import SPLITMIX
 from bayescc_jax.kernels import proposals, pseudo_marginal, refresh
@@ -20,40 +17,6 @@ BLOCK = 64
 """The most draws that one call makes."""
 
 _SHORT_STEP_EVERY = 5
-
-
-@dataclass(frozen=True)
-class PseudoMarginal:
-    """The paper's samplers, on the "imputed" estimator with a random walk.
-
-    They stick on most real cohorts, and say so. Use them to study the method; the default sampler
-    reaches the same posterior far sooner.
-
-    Args:
-        B: Completed cohorts in each estimate.
-        rho: The correlation between successive imputations. Zero, with `rho_gamma`, is Algorithm 1.
-        rho_gamma: That between successive parameters of the imputation model. Zero is Algorithm 2,
-            and both positive Algorithm 3.
-        thin: Iterations for each draw kept.
-
-    Example:
-        >>> algorithm_3 = PseudoMarginal(rho=0.995, rho_gamma=0.995)
-    """
-
-    B: int = 1
-    rho: float = 0.0
-    rho_gamma: float = 0.0
-    thin: int = 1
-
-    def __post_init__(self) -> None:
-        for name in ("B", "thin"):
-            if not isinstance(value := getattr(self, name), Integral) or value < 1:
-                raise DataError(
-                    f"PseudoMarginal's {name} must be a whole number of at least 1, not {value!r}."
-                )
-        for name in ("rho", "rho_gamma"):
-            if not isinstance(value := getattr(self, name), Real) or not -1 < float(value) < 1:
-                raise DataError(f"PseudoMarginal's {name} must lie strictly between -1 and 1, not {value!r}.")
 
 
 class Outcome(NamedTuple):

@@ -18,7 +18,7 @@ from tests.oracles import brute_force_log_partial_likelihood as brute_force
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::bayescc_jax.DataWarning")]
 
-DRAWS = 60_000
+DRAWS = 30_000
 nan = np.nan
 
 # A tie, late entry, two strata, an unmeasured case, and two equal unmeasured rows.

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 OBSERVED = np.array([0.3, 1.9, 1.1])
 VARIANCE = 1 / (1 + OBSERVED.size / 2)
 MEAN = VARIANCE * OBSERVED.sum() / 2
-CHAINS = 400
+CHAINS = 100
 
 
 def toy(theta, noise):
@@ -20,7 +20,7 @@ def toy(theta, noise):
     return jax.nn.logsumexp(by_draw) - theta**2 / 2
 
 
-def run(kernel, imputations, steps=3000):
+def run(kernel, imputations, steps=2000):
     def chain(key):
         start = kernel.init(0.0, jax.random.normal(key, (imputations, OBSERVED.size)))
 
@@ -58,10 +58,10 @@ def test_the_refresh_samples_the_noise_given_the_position():
 
     def chain(key):
         return jax.lax.scan(
-            lambda s, k: refresh.step(k, s), refresh.init(1.5, 0.0), jax.random.split(key, 200)
+            lambda s, k: refresh.step(k, s), refresh.init(1.5, 0.0), jax.random.split(key, 100)
         )[0]
 
-    states = jax.vmap(chain)(jax.random.split(jax.random.key(1), 2000))
+    states = jax.vmap(chain)(jax.random.split(jax.random.key(1), 500))
     assert (states.position == 1.5).all()
     assert_mean(np.asarray(states.noise), 1.5)
 

@@ -14,8 +14,9 @@ import bayescc_jax as bcc
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.grid import Grid, stack
-from bayescc_jax.inference.run import Run, Sampler, Settings
+from bayescc_jax.inference.run import Run
 from bayescc_jax.inference.samplers import BLOCK, Schedule, advance
+from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.inference.setup import fresh_noise
 from benchmarks.speed.cohort import Cohort
 from benchmarks.speed.measuring import median_seconds

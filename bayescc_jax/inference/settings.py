@@ -1,0 +1,82 @@
+"""The user's choices about sampling, checked."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from bayescc_jax.errors import DataError
+
+
+@dataclass(frozen=True)
+class PseudoMarginal:
+    """The paper's samplers, on the "imputed" estimator with a random walk.
+
+    They stick on most real cohorts, and say so. Use them to study the method; the default sampler
+    reaches the same posterior far sooner.
+
+    Args:
+        B: Completed cohorts in each estimate.
+        rho: The correlation between successive imputations. Zero, with `rho_gamma`, is Algorithm 1.
+        rho_gamma: That between successive parameters of the imputation model. Zero is Algorithm 2,
+            and both positive Algorithm 3.
+        thin: Iterations for each draw kept.
+
+    Example:
+        >>> algorithm_3 = PseudoMarginal(rho=0.995, rho_gamma=0.995)
+    """
+
+    B: int = 1
+    rho: float = 0.0
+    rho_gamma: float = 0.0
+    thin: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("B", "thin"):
+            if not isinstance(value := getattr(self, name), Integral) or value < 1:
+                raise DataError(
+                    f"PseudoMarginal's {name} must be a whole number of at least 1, not {value!r}."
+                )
+        for name in ("rho", "rho_gamma"):
+            if not isinstance(value := getattr(self, name), Real) or not -1 < float(value) < 1:
+                raise DataError(f"PseudoMarginal's {name} must lie strictly between -1 and 1, not {value!r}.")
+
+
+Sampler = Literal["auto", "nuts"] | PseudoMarginal
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The sampling arguments of `fit`."""
+
+    sampler: Sampler
+    chains: int
+    draws: int
+    warmup: int | None
+    seed: int
+    float32: bool
+
+    @classmethod
+    def checked(
+        cls, sampler: Any, chains: Any, draws: Any, warmup: Any, seed: Any, precision: Any
+    ) -> "Settings":
+        if not isinstance(sampler, PseudoMarginal) and not (
+            isinstance(sampler, str) and sampler in ("auto", "nuts")
+        ):
+            raise DataError(f"sampler must be 'auto', 'nuts' or a PseudoMarginal(...), not {sampler!r}.")
+        if precision not in ("float64", "float32"):
+            raise DataError(f"precision must be 'float64' or 'float32', not {precision!r}.")
+        least = {
+            "chains": (chains, 1),
+            "draws": (draws, 1),
+            "warmup": (0 if warmup is None else warmup, 0),
+            "seed": (seed, 0),
+        }
+        for name, (value, lowest) in least.items():
+            if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) < 2**63:
+                raise DataError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
+        warmup = None if warmup is None else int(warmup)
+        return cls(sampler, int(chains), int(draws), warmup, int(seed), precision == "float32")
+
+    @property
+    def imputations(self) -> int:
+        return self.sampler.B if isinstance(self.sampler, PseudoMarginal) else 1
