@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import ArrayLike, Bool, Int
 
 from bayescc_jax.cox.timeline import Timeline
 from bayescc_jax.errors import DataError
+from bayescc_jax.leaf import Leaf
 
 
 class RiskSets(eqx.Module):
@@ -19,11 +20,11 @@ class RiskSets(eqx.Module):
     `start` up to, but not including, `stop`.
     """
 
-    start: Int[Array, " rows"]
-    stop: Int[Array, " rows"]
-    event: Bool[Array, " rows"]
-    deaths: Int[Array, " slots"]
-    stratum: Int[Array, " rows"] | None
+    start: Int[Leaf, " rows"]
+    stop: Int[Leaf, " rows"]
+    event: Bool[Leaf, " rows"]
+    deaths: Int[Leaf, " slots"]
+    stratum: Int[Leaf, " rows"] | None
     timeline: Timeline
 
     @classmethod
@@ -76,6 +77,7 @@ def _build(xp: Any, time: Any, event: Any, entry: Any, strata: Any) -> RiskSets:
 
     stop = slots_so_far[:rows]
     start = xp.zeros_like(stop) if nested else slots_so_far[rows:]
+    deaths: Leaf
     if xp is np:
         slots = max(int(stop.max()), 1)
         deaths = np.bincount(stop[event] - 1, minlength=slots).astype("int32")

@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-Cells = Int[Array, "pieces rows"]
+from bayescc_jax.leaf import Leaf
+
+Cells = Int[Leaf, "pieces rows"]
 
 
 class Timeline(eqx.Module):

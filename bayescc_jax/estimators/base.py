@@ -14,6 +14,7 @@ from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.priors import Prior
 from bayescc_jax.estimators.routes.base import Noise, Route
 from bayescc_jax.imputation.gaussian_noise import log_normal_density
+from bayescc_jax.leaf import Leaf
 
 
 class Draw(NamedTuple):
@@ -25,10 +26,10 @@ class Draw(NamedTuple):
         gamma: What `Route.parameters` needs.
     """
 
-    beta: Float[Array, " terms"]
-    log_prior: Float[Array, ""]
-    jumps: Float[Array, " slots"]
-    gamma: Float[Array, " size"]
+    beta: Float[Leaf, " terms"]
+    log_prior: Float[Leaf, ""]
+    jumps: Float[Leaf, " slots"]
+    gamma: Float[Leaf, " size"]
 
 
 class Estimator(eqx.Module):
@@ -42,8 +43,8 @@ class Estimator(eqx.Module):
     prior: eqx.AbstractVar[Prior]
     route: eqx.AbstractVar[Route | None]
     measured: eqx.AbstractVar[MeasuredRows]
-    location: eqx.AbstractVar[Float[Array, " size"]]
-    factor: eqx.AbstractVar[Float[Array, "size size"]]
+    location: eqx.AbstractVar[Float[Leaf, " size"]]
+    factor: eqx.AbstractVar[Float[Leaf, "size size"]]
 
     def __call__(self, position: Float[Array, " size"], noise: Noise) -> Float[Array, ""]:
         return _log_estimate(self, position, noise)
@@ -59,7 +60,9 @@ class Estimator(eqx.Module):
         leaves, structure = jax.tree.flatten(shapes)
         keys = jax.random.split(key, len(leaves))
         dtypes = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
-        return structure.unflatten(map(jax.random.normal, keys, [leaf.shape for leaf in leaves], dtypes))
+        return jax.tree.unflatten(
+            structure, map(jax.random.normal, keys, [leaf.shape for leaf in leaves], dtypes)
+        )
 
     def beta(self, position: Float[Array, "*batch size"]) -> Float[Array, "*batch terms"]:
         """The log hazard ratios at one or many positions, in the user's units."""
@@ -129,5 +132,7 @@ def _log_likelihood(estimator: Estimator, beta: Array, latent: Array) -> Array:
     nuisance, *parts = jnp.split(
         latent, np.cumsum([estimator._nuisance_size, *(math.prod(x.shape) for x in leaves[:-1])])
     )
-    noise = structure.unflatten(part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+    noise = jax.tree.unflatten(
+        structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    )
     return estimator._likelihood(beta, nuisance, noise)[0] - log_normal_density(nuisance).sum()

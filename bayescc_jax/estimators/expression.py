@@ -1,6 +1,5 @@
 """Functions of the expensive columns, as small trees that can be traced and reasoned about."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,8 +43,8 @@ class Apply:
 Expression = Expensive | Cheap | Constant | Apply
 
 
-def evaluate(expression: Expression, expensive: Sequence[Any], cheap: Sequence[Any], xp: Any) -> Any:
-    """Evaluate on arrays that broadcast together, one for each column, with NumPy or `jax.numpy`."""
+def evaluate(expression: Expression, expensive: Any, cheap: Any, xp: Any) -> Any:
+    """Evaluate with NumPy or `jax.numpy`. Indexed by column, the inputs give arrays that broadcast."""
     match expression:
         case Expensive(column):
             return expensive[column]

@@ -14,6 +14,7 @@ from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.priors import Prior
 from bayescc_jax.estimators.routes.base import Noise, Route
 from bayescc_jax.imputation.gaussian_noise import exponential
+from bayescc_jax.leaf import Leaf
 
 _VALUES_PER_BATCH = 2**18
 
@@ -31,13 +32,13 @@ class ImputedEstimator(Estimator):
 
     prior: Prior
     route: Route | None
-    location: Float[Array, " size"]
-    factor: Float[Array, "size size"]
     measured: MeasuredRows
+    location: Float[Leaf, " size"]
+    factor: Float[Leaf, "size size"]
     cells: Cells
-    is_real: Bool[Array, " rows"]
-    event: Bool[Array, " rows"]
-    event_slot: Int[Array, " events"]
+    is_real: Bool[Leaf, " rows"]
+    event: Bool[Leaf, " rows"]
+    event_slot: Int[Leaf, " events"]
     cohorts: int = eqx.field(static=True)
 
     @property

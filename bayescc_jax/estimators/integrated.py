@@ -22,6 +22,7 @@ from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.priors import Prior
 from bayescc_jax.estimators.routes.base import Laws, Noise, Route
 from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL, exponential, log_normal_density
+from bayescc_jax.leaf import Leaf
 
 
 class Block(eqx.Module):
@@ -35,10 +36,10 @@ class Block(eqx.Module):
     """
 
     cells: Cells
-    count: Float[Array, " rows"]
-    event: Bool[Array, " rows"] | None
-    weight: Float[Array, " rows"]
-    typical_hazard: Float[Array, " rows"]
+    count: Float[Leaf, " rows"]
+    event: Bool[Leaf, " rows"] | None
+    weight: Float[Leaf, " rows"]
+    typical_hazard: Float[Leaf, " rows"]
 
 
 class Extras(NamedTuple):
@@ -57,11 +58,11 @@ class IntegratedEstimator(Estimator):
 
     prior: Prior
     route: Route | None
-    location: Float[Array, " size"]
-    factor: Float[Array, "size size"]
     measured: MeasuredRows
+    location: Float[Leaf, " size"]
+    factor: Float[Leaf, "size size"]
     blocks: tuple[Block, ...]
-    event_slot: Int[Array, " events"]
+    event_slot: Int[Leaf, " events"]
     levels: Levels | None
     order: int = eqx.field(static=True)
 
@@ -122,7 +123,11 @@ class IntegratedEstimator(Estimator):
         blocks = tuple(
             replace(block, weight=weight, typical_hazard=hazard) for block, weight, hazard in parts
         )
-        route = self.route if retuning.excess is None else replace(self.route, excess=retuning.excess)
+        route = (
+            self.route
+            if retuning.excess is None
+            else eqx.tree_at(lambda r: r.excess, self.route, retuning.excess)
+        )
         return replace(self, blocks=blocks, route=route)
 
     def _integrate(
@@ -171,6 +176,6 @@ class IntegratedEstimator(Estimator):
 class Retuning(NamedTuple):
     """New values for what the estimator freezes at the mode."""
 
-    weights: tuple[Float[Array, " rows"], ...]
-    hazards: tuple[Float[Array, " rows"], ...]
-    excess: Float[Array, " groups"] | None
+    weights: tuple[Float[Leaf, " rows"], ...]
+    hazards: tuple[Float[Leaf, " rows"], ...]
+    excess: Float[Leaf, " groups"] | None

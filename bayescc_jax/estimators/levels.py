@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from bayescc_jax.leaf import Leaf
 from bayescc_jax.padding import pad
 
 
@@ -21,8 +22,8 @@ class Levels(eqx.Module):
         length: How many each run has. An empty run counts as one, and changes nothing.
     """
 
-    run: Int[Array, " variates"]
-    length: Float[Array, " runs"]
+    run: Int[Leaf, " variates"]
+    length: Float[Leaf, " runs"]
 
     @classmethod
     def of(cls, run: Int[np.ndarray, " real"], runs: int, variates: int) -> "Levels":

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayescc_jax.cox.timeline import Cells, Timeline, deposit
+from bayescc_jax.leaf import Leaf
 
 
 class MeasuredRows(eqx.Module):
@@ -16,10 +17,10 @@ class MeasuredRows(eqx.Module):
         deaths: The events in each slot, measured or not.
     """
 
-    design: Float[Array, "terms rows"]
+    design: Float[Leaf, "terms rows"]
     cells: Cells
-    case_total: Float[Array, " terms"]
-    deaths: Float[Array, " slots"]
+    case_total: Float[Leaf, " terms"]
+    deaths: Float[Leaf, " slots"]
     timeline: Timeline
 
     def risk_table(self, beta: Float[Array, " terms"]) -> Float[Array, " cells"]:

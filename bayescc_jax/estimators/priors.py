@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.leaf import Leaf
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -31,7 +32,7 @@ class Coefficients(NamedTuple):
 class PriorBlock(eqx.Module):
     """A prior on some terms. Its first coordinates are those terms, per standard deviation if it can."""
 
-    scale: eqx.AbstractVar[Float[Array, " terms"]]
+    scale: eqx.AbstractVar[Float[Leaf, " terms"]]
 
     @property
     def size(self) -> int:
@@ -42,7 +43,7 @@ class PriorBlock(eqx.Module):
 
 
 class FlatBlock(PriorBlock):
-    scale: Float[Array, " terms"]
+    scale: Float[Leaf, " terms"]
 
     def __call__(self, coordinates: Array) -> Coefficients:
         return Coefficients(coordinates / self.scale, jnp.zeros(()), jnp.zeros(()))
@@ -51,7 +52,7 @@ class FlatBlock(PriorBlock):
 class DefaultBlock(PriorBlock):
     """Student t with 3 degrees of freedom and unit scale, per standard deviation."""
 
-    scale: Float[Array, " terms"]
+    scale: Float[Leaf, " terms"]
 
     def __call__(self, coordinates: Array) -> Coefficients:
         log_prior = jnp.sum(math.log(2 / (math.pi * math.sqrt(3))) - 2 * jnp.log1p(coordinates**2 / 3))
@@ -65,9 +66,9 @@ class DistributionBlock(PriorBlock):
         origin: For a bounded support, the unconstrained value of a coefficient near zero.
     """
 
-    scale: Float[Array, " terms"]
+    scale: Float[Leaf, " terms"]
     distribution: "Distribution"
-    origin: Float[Array, " terms"] | None
+    origin: Float[Leaf, " terms"] | None
 
     @classmethod
     def of(cls, distribution: "Distribution", scale: np.ndarray, terms: list[str]) -> "DistributionBlock":
@@ -136,4 +137,4 @@ class Prior(eqx.Module):
             return parts[0]
         betas, log_densities, log_priors = zip(*parts, strict=True)
         beta = jnp.concatenate(betas)[np.argsort(np.concatenate(self.terms))]
-        return Coefficients(beta, sum(log_densities), sum(log_priors))
+        return Coefficients(beta, jnp.stack(log_densities).sum(), jnp.stack(log_priors).sum())

@@ -79,9 +79,9 @@ class Problem:
         return IntegratedEstimator(
             self.prior,
             route,
+            self._measured,
             location,
             np.diag(scales),
-            self._measured,
             tuple(blocks),
             self._event_slot,
             None,
@@ -95,9 +95,9 @@ class Problem:
         return ImputedEstimator(
             self.prior,
             route,
+            self._measured,
             location,
             factor,
-            self._measured,
             self._cells(rows, count),
             is_real,
             is_real & self.cohort.event[rows],
@@ -169,7 +169,9 @@ class Problem:
             np.asarray(self.model.row_keys(cohort.measurements), float),
         ]
         rng = np.random.default_rng(0)
-        return keys, sum(np.einsum("ij,j->i", key, rng.uniform(1, 2, key.shape[1])) for key in keys)
+        return keys, np.sum(
+            [np.einsum("ij,j->i", key, rng.uniform(1, 2, key.shape[1])) for key in keys], axis=0
+        )
 
     def _arrange(self, axis: str, chosen: np.ndarray, merge: bool) -> tuple[np.ndarray, np.ndarray]:
         """Row numbers and their counts, padded with repeats that count for nothing.
@@ -190,7 +192,7 @@ class Problem:
                 rows, count = rows[first], np.diff(first, append=rows.size).astype(float)
         length = self.padding(axis, rows.size)
         filler = rows[0] if rows.size else np.argmax(np.isnan(self.cohort.measurements.values).any(axis=1))
-        return pad(rows, length, filler), pad(count, length)
+        return pad(rows, length, int(filler)), pad(count, length)
 
 
 def in_float32(estimator: Estimator) -> Estimator:

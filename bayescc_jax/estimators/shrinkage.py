@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.priors import Coefficients, PriorBlock
+from bayescc_jax.leaf import Leaf
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,11 @@ class ShrinkageBlock(PriorBlock):
         score: Its gradient at zero.
     """
 
-    scale: Float[Array, " terms"]
-    global_scale: Float[Array, ""]
-    slab: Float[Array, " 2"] | None
-    information: Float[Array, "terms terms"]
-    score: Float[Array, " terms"]
+    scale: Float[Leaf, " terms"]
+    global_scale: Float[Leaf, ""]
+    slab: Float[Leaf, " 2"] | None
+    information: Float[Leaf, "terms terms"]
+    score: Float[Leaf, " terms"]
 
     @classmethod
     def of(cls, choice: NormalShrinkage | Horseshoe, scale: np.ndarray) -> "ShrinkageBlock":

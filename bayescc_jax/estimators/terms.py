@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.expression import Expression, columns_in, evaluate
 from bayescc_jax.imputation.base import Mixture
+from bayescc_jax.leaf import Leaf
 
 
 class Terms(eqx.Module):
@@ -23,10 +24,10 @@ class Terms(eqx.Module):
         centre: What to subtract from each term.
     """
 
-    cheap: Float[Array, "cheap rows"]
-    multipliers: tuple[Float[Array, " rows"] | None, ...]
-    inputs: Float[Array, "inputs rows"]
-    centre: Float[Array, " terms"]
+    cheap: Float[Leaf, "cheap rows"]
+    multipliers: tuple[Float[Leaf, " rows"] | None, ...]
+    inputs: Float[Leaf, "inputs rows"]
+    centre: Float[Leaf, " terms"]
     features: tuple[Expression | None, ...] = eqx.field(static=True)
 
     @classmethod

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from bayescc_jax.errors import DataError
 from bayescc_jax.imputation.base import Imputation, ImputationModel, Measurements, Mixture
 from bayescc_jax.imputation.gaussian_noise import exponential
+from bayescc_jax.leaf import Leaf
 from bayescc_jax.padding import Padding, pad
 
 
@@ -26,15 +27,15 @@ class BootstrapModel(ImputationModel):
         donor_atom: The atom of each measured row; one past the end in padding.
     """
 
-    atoms: Float[Array, "columns atoms"]
-    atom_group: Int[Array, " atoms"]
-    multiplicity: Float[Array, " atoms"]
-    donor_atom: Int[Array, " donors"]
+    atoms: Float[Leaf, "columns atoms"]
+    atom_group: Int[Leaf, " atoms"]
+    multiplicity: Float[Leaf, " atoms"]
+    donor_atom: Int[Leaf, " donors"]
     within: tuple[str, ...] = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     parameter_size: int = eqx.field(static=True)
-    row_noise_size: int = eqx.field(static=True, default=1)
-    approximate: bool = eqx.field(static=True, default=False)
+    row_noise_size: int = eqx.field(static=True)
+    approximate: bool = eqx.field(static=True)
 
     def group_sums(self, values: Float[Array, "atoms *rest"]) -> Float[Array, "groups *rest"]:
         if self.groups == 1:
@@ -145,6 +146,8 @@ class Bootstrap(Imputation):
             within=tuple(self.within),
             groups=int(group.max()) + 1,
             parameter_size=donors,
+            row_noise_size=1,
+            approximate=False,
         )
 
     def describe(self, measurements: Measurements) -> str:
@@ -179,7 +182,9 @@ class Bootstrap(Imputation):
         ranks -= group_means[group]
         ranks /= np.maximum(np.linalg.norm(ranks, axis=0), 1e-6)
         correlation = ranks[:, : len(names)].T @ ranks[:, len(names) :]
-        threshold = stats.norm.isf(0.005 / correlation.size) / np.sqrt(max(len(group) - group.max() - 1, 1))
+        threshold = stats.norm.isf(0.005 / correlation.size) / np.sqrt(
+            max(len(group) - int(group.max()) - 1, 1)
+        )
         return [
             f"'{names[a]}' with '{measurements.predictor_names[b]}' (rank correlation "
             f"{correlation[a, b]:.2f})"

@@ -14,6 +14,7 @@ from scipy.special import roots_hermitenorm
 from bayescc_jax.imputation.base import Column, ImputationModel, Measurements, Mixture
 from bayescc_jax.imputation.logistic import LogisticRegression, log_probabilities
 from bayescc_jax.imputation.normal import NormalParameters, NormalRegression, PartlyKnown, condition
+from bayescc_jax.leaf import Leaf
 
 MOST_COLUMNS_ON_NODES = 3
 
@@ -26,8 +27,8 @@ class ChainedParameters(NamedTuple):
 class ChainedRows(eqx.Module):
     """Standardised predictors, and what is measured: level codes (-1 in gaps) and continuous values."""
 
-    predictors: Float[Array, "predictors rows"]
-    codes: Int[Array, "discrete rows"] | None
+    predictors: Float[Leaf, "predictors rows"]
+    codes: Int[Leaf, "discrete rows"] | None
     known: PartlyKnown | None
 
 
@@ -43,8 +44,8 @@ class ChainedRegression(ImputationModel):
 
     logistic: tuple[LogisticRegression, ...]
     normal: NormalRegression | None
-    centre: Float[Array, " regressors"]
-    scale: Float[Array, " cheap"]
+    centre: Float[Leaf, " regressors"]
+    scale: Float[Leaf, " cheap"]
     columns: tuple[Column, ...] = eqx.field(static=True)
     discrete: tuple[int, ...] = eqx.field(static=True)
     continuous: tuple[int, ...] = eqx.field(static=True)
@@ -83,7 +84,8 @@ class ChainedRegression(ImputationModel):
         )
 
     def impute(self, parameters: ChainedParameters, rows: ChainedRows, noise: Array) -> tuple[Array, Array]:
-        values, codes = {}, []
+        values: dict[int, Array] = {}
+        codes: list[Array] = []
         log_weight = jnp.zeros_like(noise[0])
         for index, (column, coefficients) in enumerate(zip(self.discrete, parameters.logistic, strict=True)):
             log_probability = log_probabilities(self._linear(coefficients, rows, codes))[:, 0]

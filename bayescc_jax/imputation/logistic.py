@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import log_softmax
 
+from bayescc_jax.leaf import Leaf
 from bayescc_jax.padding import pad
 
 INTERCEPT_PRIOR_SD = 5.0
@@ -26,11 +27,11 @@ class LogisticRegression(eqx.Module):
         outcomes: Their levels, one-hot; all zero in padding.
     """
 
-    mode: Float[Array, "logits predictors"]
-    factor: Float[Array, "size size"]
-    predictors: Float[Array, "predictors rows"]
-    outcomes: Float[Array, "levels rows"]
-    log_density_at_mode: Float[Array, ""]
+    mode: Float[Leaf, "logits predictors"]
+    factor: Float[Leaf, "size size"]
+    predictors: Float[Leaf, "predictors rows"]
+    outcomes: Float[Leaf, "levels rows"]
+    log_density_at_mode: Float[Leaf, ""]
 
     @classmethod
     def fit(

@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from bayescc_jax.imputation.gaussian_noise import chi_square
+from bayescc_jax.leaf import Leaf
 from bayescc_jax.padding import pad, round_up
 
 
@@ -28,9 +29,9 @@ class NormalParameters(NamedTuple):
 class PartlyKnown(eqx.Module):
     """The measured part of some rows: their values, zero in gaps, and their patterns of gaps."""
 
-    values: Float[Array, "columns rows"]
-    pattern: Int[Array, " rows"]
-    measured: Bool[Array, "columns patterns"]
+    values: Float[Leaf, "columns rows"]
+    pattern: Int[Leaf, " rows"]
+    measured: Bool[Leaf, "columns patterns"]
 
     @classmethod
     def of(cls, values: Float[np.ndarray, "columns rows"]) -> "PartlyKnown | None":
@@ -55,11 +56,11 @@ class NormalRegression(eqx.Module):
         borrowed: The count and the cross-products of (predictors, residuals) for those rows.
     """
 
-    estimate: Float[Array, "predictors columns"]
-    spread: Float[Array, "predictors predictors"]
-    residual_root: Float[Array, "columns columns"]
-    df: Float[Array, ""]
-    borrowed: tuple[Float[Array, ""], Float[Array, "both both"]] | None
+    estimate: Float[Leaf, "predictors columns"]
+    spread: Float[Leaf, "predictors predictors"]
+    residual_root: Float[Leaf, "columns columns"]
+    df: Float[Leaf, ""]
+    borrowed: tuple[Float[Leaf, ""], Float[Leaf, "both both"]] | None
 
     @classmethod
     def fit(

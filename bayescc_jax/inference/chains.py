@@ -54,7 +54,7 @@ class Chains:
         )
         aux = jax.eval_shape(_aux, _one_cohort(estimator), *starts[0])
         aux = jax.tree.map(lambda leaf: np.zeros(seeds.shape[:2] + leaf.shape, leaf.dtype), aux)
-        state = PseudoMarginalState(position, noise, np.full(seeds.shape[:2], -np.inf), aux)
+        state = PseudoMarginalState(position, noise, np.full(seeds.shape[:2], -np.inf), aux)  # type: ignore[arg-type]
         return cls(estimator, transition, seeds, state, 0, 1, width)
 
     def blocks(self, grid: Grid, draws: int) -> Iterator[tuple["Chains", Trace]]:

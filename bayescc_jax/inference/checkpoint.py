@@ -57,13 +57,13 @@ class Checkpoint:
         chains = run.new_wave(len(header["finished"]))
         chains = with_nuts(chains) if header["transition"] == Nuts.__name__ else chains
         leaves, structure = jax.tree.flatten(_moving_parts(chains))
-        stored = [arrays.get(f"chains/{index}") for index in range(header["leaves"])]
+        stored = [arrays[f"chains/{index}"] for index in range(header["leaves"])]
         if [np.shape(leaf) for leaf in stored] != [np.shape(leaf) for leaf in leaves]:
             raise DataError(
                 f"'{self._path}' was written by a sampler laid out differently, on another kind of device or "
                 "by another version. Resume it there, or give a new checkpoint path."
             )
-        location, factor, transition, state = structure.unflatten(stored)
+        location, factor, transition, state = jax.tree.unflatten(structure, stored)
         estimator = replace(chains.estimator, location=location, factor=factor)
         chains = replace(chains, estimator=estimator, transition=transition, state=state, **header["chains"])
         finished, blocks = (

@@ -138,7 +138,9 @@ class Grid:
         key = (function, self.devices, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
         with _tracing:
             if key not in _programs:
-                shapes = structure.unflatten(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+                shapes = jax.tree.unflatten(
+                    structure, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+                )
                 _programs[key] = _workers().submit(
                     _compile, self.jitted(function, arguments[1]).lower(*shapes)
                 )

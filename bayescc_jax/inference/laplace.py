@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from bayescc_jax.estimators.base import Draw, Estimator
+from bayescc_jax.estimators.base import Draw
 from bayescc_jax.estimators.integrated import IntegratedEstimator, Retuning
 from bayescc_jax.inference.grid import Grid
+from bayescc_jax.leaf import Leaf
 
 Vectors = Float[np.ndarray, "cohorts size"]
 Matrices = Float[np.ndarray, "cohorts size size"]
@@ -27,8 +28,8 @@ _CLOSE_ENOUGH = 0.01  # Squared distance to the mode, in posterior standard devi
 class Point(NamedTuple):
     """What `ascend` finds. Leaves have shape (cohorts, points, ...)."""
 
-    value: np.ndarray
-    gradient: np.ndarray
+    value: Leaf
+    gradient: Leaf
     draw: Draw
     retuning: Retuning
 
@@ -139,7 +140,7 @@ def _at(grid: Grid, estimator: IntegratedEstimator, position: Vectors) -> Point:
     return jax.tree.map(lambda leaf: leaf[:, 0], points)
 
 
-def _gradients(grid: Grid, estimator: Estimator, positions: np.ndarray) -> np.ndarray:
+def _gradients(grid: Grid, estimator: IntegratedEstimator, positions: np.ndarray) -> np.ndarray:
     return grid.run(ascend, None, estimator, central_lanes(estimator, positions), keep=_gradient)
 
 

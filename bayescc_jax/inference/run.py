@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -169,7 +170,8 @@ class Run:
         is_nuts, failures = isinstance(now.chains.transition, Nuts), draws["failures"].sum(axis=(1, 2))
         self.diagnostics = [
             Diagnostics(
-                *draws["moved"].shape[1:],
+                chains=draws["moved"].shape[1],
+                draws=draws["moved"].shape[2],
                 r_hat=float(self.mixing.r_hat[cohort].max()),
                 ess_bulk=float(self.mixing.ess_bulk[cohort].min()),
                 ess_tail=float(self.mixing.ess_tail[cohort].min()),
@@ -218,10 +220,10 @@ class Run:
         """The log estimate's standard deviation and the quadrature error, at draws from the chains."""
         if self.interrupted and not isinstance(self.settings.sampler, PseudoMarginal):
             return self.target.noise_sd, np.zeros(len(self.problems))
-        estimator = replace(
+        estimator: Any = replace(
             self.estimator, location=chains.estimator.location, factor=chains.estimator.factor
         )
-        positions = chains.state.position[:, :_CHECKED_DRAWS]
+        positions: np.ndarray = chains.state.position[:, :_CHECKED_DRAWS]
         if isinstance(self.settings.sampler, PseudoMarginal):
             if self.interrupted:
                 return np.full(len(self.problems), np.nan), np.zeros(len(self.problems))

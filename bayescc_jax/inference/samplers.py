@@ -12,6 +12,7 @@ from bayescc_jax.estimators.base import Draw, Estimator
 from bayescc_jax.inference.splitmix import SPLITMIX
 from bayescc_jax.kernels import proposals, pseudo_marginal, refresh
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
+from bayescc_jax.leaf import Leaf
 
 BLOCK = 64
 """The most draws that one call makes."""
@@ -35,8 +36,8 @@ class Transition(eqx.Module):
         rho: The noise's correlation.
     """
 
-    step: Float[Array, ""]
-    rho: Float[Array, "*parts"]
+    step: Float[Leaf, ""]
+    rho: Float[Leaf, "*parts"]
 
     @abc.abstractmethod
     def __call__(
@@ -116,11 +117,11 @@ class Trace(NamedTuple):
     """Draws, with the mean acceptance, any movement and the failures on the way to each."""
 
     draw: Draw
-    position: Float[Array, "draws size"]
-    log_density: Float[Array, " draws"]
-    acceptance: Float[Array, " draws"]
-    moved: Bool[Array, " draws"]
-    failures: Int[Array, " draws"]
+    position: Float[Leaf, "draws size"]
+    log_density: Float[Leaf, " draws"]
+    acceptance: Float[Leaf, " draws"]
+    moved: Bool[Leaf, " draws"]
+    failures: Int[Leaf, " draws"]
 
 
 def advance(

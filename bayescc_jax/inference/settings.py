@@ -59,9 +59,7 @@ class Settings:
     def checked(
         cls, sampler: Any, chains: Any, draws: Any, warmup: Any, seed: Any, precision: Any
     ) -> "Settings":
-        if not isinstance(sampler, PseudoMarginal) and not (
-            isinstance(sampler, str) and sampler in ("auto", "nuts")
-        ):
+        if sampler not in ("auto", "nuts") and type(sampler) is not PseudoMarginal:
             raise DataError(f"sampler must be 'auto', 'nuts' or a PseudoMarginal(...), not {sampler!r}.")
         if precision not in ("float64", "float32"):
             raise DataError(f"precision must be 'float64' or 'float32', not {precision!r}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -193,15 +193,15 @@ def _fit_with_shrinkage(grid: Grid, estimator: IntegratedEstimator) -> Integrate
         tuple(DefaultBlock(b.scale) if u else b for b, u in zip(prior.blocks, untold, strict=True)),
         prior.terms,
     )
-    kept = [start + np.arange(block.size) for start, block in zip(prior.starts, plain.blocks, strict=True)]
-    kept = np.concatenate([*kept, np.arange(prior.size, estimator.location.shape[1])])
+    spans = [start + np.arange(block.size) for start, block in zip(prior.starts, plain.blocks, strict=True)]
+    kept = np.concatenate([*spans, np.arange(prior.size, estimator.location.shape[1])])
     location, factor = np.array(estimator.location), np.array(estimator.factor)
     pilot = fit_gaussian(
         grid, replace(estimator, prior=plain, location=location[:, kept], factor=factor[:, kept][:, :, kept])
     )
     location[:, kept], factor[:, kept[:, None], kept] = pilot.location, pilot.factor
 
-    blocks = list(prior.blocks)
+    blocks: list[Any] = list(prior.blocks)
     for index in np.flatnonzero(untold):
         own = slice(plain.starts[index], plain.starts[index] + plain.blocks[index].size)
         precision = np.linalg.inv(pilot.factor[:, own] @ pilot.factor[:, own].mT)

@@ -39,7 +39,9 @@ SPLITMIX = define_prng_impl(
     key_shape=(4,),
     seed=lambda seed: _as_keys(_mix(seed.astype(jnp.uint64) + _GOLDEN * _counters((2,)))),
     split=lambda key, shape: _as_keys(_hash(key, _SPLIT + _counters((*shape, 2)))),
-    fold_in=lambda key, data: _as_keys(_hash(key, _FOLD + 2 * data.astype(jnp.uint64) + _counters((2,)))),
+    fold_in=lambda key, data: _as_keys(
+        _hash(key, _FOLD + 2 * jnp.asarray(data, jnp.uint64) + _counters((2,)))
+    ),
     random_bits=lambda key, width, shape: (_hash(key, _counters(shape)) >> (64 - width)).astype(
         f"uint{width}"
     ),

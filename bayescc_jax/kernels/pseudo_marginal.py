@@ -154,7 +154,7 @@ def _autoregress(key: PRNGKeyArray, noise: PyTree, rho: PyTree) -> PyTree:
         kept = jnp.asarray(correlation, leaf.dtype)
         return kept * leaf + innovation * jax.random.normal(key, leaf.shape, leaf.dtype)
 
-    return structure.unflatten(map(step, keys, leaves, correlations))
+    return jax.tree.unflatten(structure, map(step, keys, leaves, correlations))
 
 
 def _is_key(value: PyTree) -> bool:

@@ -12,6 +12,7 @@ from bayescc_jax.estimators.routes.general import in_precision_of, mixture_law
 from bayescc_jax.estimators.terms import Terms
 from bayescc_jax.imputation.bootstrap import BootstrapModel
 from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL, exponential, log_normal_density
+from bayescc_jax.leaf import Leaf
 
 _TILT_STEPS = 3
 _LOWEST_RATE = 0.1
@@ -33,9 +34,9 @@ class AtomsRoute(Route):
 
     model: BootstrapModel
     terms: tuple[Terms, ...]
-    rows: tuple[Int[Array, " rows"], ...]
+    rows: tuple[Int[Leaf, " rows"], ...]
     typical: Terms
-    excess: Float[Array, " groups"]
+    excess: Float[Leaf, " groups"]
     levels: Levels | None = None
 
     @property
@@ -83,7 +84,7 @@ class AtomsRoute(Route):
         order = np.lexsort((np.asarray(self._effect(beta))[atom], self.model.atom_group[atom]))
         return Levels.of(np.argsort(order) * count // atom.size, count, self.gamma_size)
 
-    def _effect(self, beta: Array) -> Float[Array, " atoms"]:
+    def _effect(self, beta: Leaf) -> Float[Array, " atoms"]:
         effect = self.typical.expensive_part(beta, list(self.model.atoms))
         return jnp.broadcast_to(effect, self.model.multiplicity.shape)
 

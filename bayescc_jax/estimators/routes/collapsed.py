@@ -12,6 +12,7 @@ from bayescc_jax.estimators.routes.base import Imputed, Laws, Noise, Route
 from bayescc_jax.imputation.chained import ChainedParameters, ChainedRegression, standardised
 from bayescc_jax.imputation.gaussian_noise import chi_square, exponential
 from bayescc_jax.imputation.normal import NormalRegression
+from bayescc_jax.leaf import Leaf
 
 
 class CollapsedRoute(Route):
@@ -27,9 +28,9 @@ class CollapsedRoute(Route):
     """
 
     model: ChainedRegression
-    regressors: tuple[Float[Array, "regressors rows"], ...]
-    on_regressors: Float[Array, "terms regressors"]
-    on_columns: Float[Array, "terms columns"]
+    regressors: tuple[Float[Leaf, "regressors rows"], ...]
+    on_regressors: Float[Leaf, "terms regressors"]
+    on_columns: Float[Leaf, "terms columns"]
 
     @classmethod
     def of(
