@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array
 from numpyro import handlers
 from numpyro.infer import NUTS
 from numpyro.infer.util import potential_energy
@@ -32,18 +32,18 @@ def measure(job: Job) -> Figures:
         potential_fn=partial(potential_energy, model, (), {}), step_size=0.1, adapt_mass_matrix=False
     )
 
-    def init(key: PRNGKeyArray) -> Any:
-        """From standard normal draws: in so many dimensions, zero is far from typical."""
-        start_key, chain_key = jax.random.split(key)
-        sites = handlers.trace(handlers.seed(model, start_key)).get_trace()
-        unknowns = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
-        return kernel.init(chain_key, _WARMUP, unknowns)
+    def unknowns() -> dict[str, Array]:
+        sites = handlers.trace(handlers.seed(model, 0)).get_trace()
+        return {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
 
     def step(state: Any, _: None) -> tuple:
         state = kernel.sample(state, (), {})
         return state, (state.z["beta"], state.num_steps, state.diverging)
 
-    state = jax.jit(init)(jax.random.key(0))
+    # From standard normal draws: in so many dimensions, zero is far from typical.
+    rng = np.random.default_rng(0)
+    position = jax.tree.map(lambda leaf: rng.standard_normal(leaf.shape), jax.eval_shape(unknowns))
+    state = jax.jit(kernel.init, static_argnums=1)(jax.random.key(0), _WARMUP, position)
     block = jax.jit(lambda state: jax.lax.scan(step, state, length=_BLOCK)).lower(state).compile()
     blocks, began = [], time.perf_counter()
     while (seconds := time.perf_counter() - began) < job.budget:

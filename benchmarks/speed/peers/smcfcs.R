@@ -26,9 +26,10 @@ impute <- function(cycles) {
 set.seed(1)
 began <- proc.time()[["elapsed"]]
 left <- function() budget - (proc.time()[["elapsed"]] - began)
-# One cycle says how many the budget allows, and is not counted: R is still compiling its functions.
-cycle_seconds <- impute(1)$seconds[1]
-results <- impute(max(1, min(default_cycles, floor(left() / cycle_seconds))))
+invisible(impute(1))  # Not counted: R is still loading and compiling.
+results <- impute(1)
+affordable <- min(default_cycles, floor(left() / results$seconds[1]))
+if (affordable > 1) results <- impute(affordable)
 while (results$cycles[1] == default_cycles && left() > results$seconds[1]) {
   results <- rbind(results, impute(default_cycles))
 }
