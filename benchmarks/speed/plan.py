@@ -55,7 +55,7 @@ SECTIONS = (
     Section("chains", "sections.kernels:many_chains", "weibull_bootstrap"),
     # Longest first, so that the cores finish together.
     _peer("algorithm_3", "epic_like", 225),
-    _peer("latent_nuts", "epic_like", 50),
+    _peer("latent_nuts", "epic_like", 60),
     _peer("smcfcs", "epic_like", 22),
     *(_peer("latent_nuts", name, 12) for name in SMALL_COHORTS),
     *(_peer("smcfcs", name, 10) for name in ("wilms", "wilms_mixed")),

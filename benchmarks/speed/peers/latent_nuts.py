@@ -17,9 +17,11 @@ from benchmarks.speed.peers.head_start import HeadStart
 from benchmarks.speed.peers.latent_model import latent_model
 from benchmarks.speed.plan import Figures, Job
 
-_WARMUP = 75
+_WARMUP = 40
 _BLOCK = 5
-_FEWEST_DRAWS = 50
+# On a whitened target NUTS can miss its U-turn after a full orbit, and go round for 1,023 steps.
+_DEEPEST_TREE = 6
+_FEWEST_DRAWS = 30
 
 
 def measure(job: Job) -> Figures:
@@ -29,7 +31,10 @@ def measure(job: Job) -> Figures:
     model = latent_model(Cohort.of(job), start)
     # The model is whitened already, and a short warm-up would only add noise to the mass matrix.
     kernel = NUTS(
-        potential_fn=partial(potential_energy, model, (), {}), step_size=0.1, adapt_mass_matrix=False
+        potential_fn=partial(potential_energy, model, (), {}),
+        step_size=0.08,
+        max_tree_depth=_DEEPEST_TREE,
+        adapt_mass_matrix=False,
     )
 
     def unknowns() -> dict[str, Array]:
