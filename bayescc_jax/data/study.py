@@ -36,6 +36,7 @@ class Study:
         cohort: The arrays, in the order of `table`.
         encoding: How to turn new rows into terms.
         table: The rows used, with all of the user's columns and index, and any derived columns.
+        given_table: The same rows as the user gave them, before any column was recoded.
         expensive: The columns to impute, in the order of `cohort.measurements`.
         auxiliary: The auxiliaries, as columns or expressions.
         auxiliary_design: Their coded values.
@@ -54,6 +55,7 @@ class Study:
     cohort: Cohort
     encoding: Encoding
     table: pd.DataFrame
+    given_table: pd.DataFrame
     expensive: tuple[str, ...]
     auxiliary: tuple[str, ...]
     auxiliary_design: Float[np.ndarray, "rows auxiliaries"]
@@ -178,6 +180,7 @@ def prepare(
         cohort=cohort,
         encoding=encoding,
         table=columns.cleaned_table(),
+        given_table=columns.table,
         expensive=roles.expensive,
         auxiliary=roles.auxiliary_names,
         auxiliary_design=auxiliary_design,

@@ -182,30 +182,51 @@ def _measured(values: np.ndarray) -> np.ndarray:
 
 
 def _leaves_domain(feature: Expression, cohort: Cohort, supports: list[Support]) -> bool:
-    """Try the feature on many combinations of extreme and ordinary values from the supports."""
-    if _degree(feature, columns_in(feature)) <= 1:
+    """Try each restricted operation on many combinations of ordinary and extreme values."""
+    restrictions = [found for node in _nodes(feature) if (found := _restriction(node))]
+    if not any(columns_in(argument) for argument, _, _ in restrictions):
         return False
-    rng, trials = np.random.default_rng(0), 4000
-    values = {
-        c: rng.choice(_probes(supports[c], cohort.measurements.values[:, c]), trials)
-        for c in columns_in(feature)
-    }
-    inputs = [
-        rng.choice(np.quantile(each, np.linspace(0, 1, 9), method="nearest"), trials)
-        for each in cohort.inputs.T
-    ]
-    try:
-        with np.errstate(invalid="raise", divide="raise", over="ignore", under="ignore"):
-            evaluate(feature, values, inputs, np)
-    except FloatingPointError:
-        return True
+    rng, trials, measured = np.random.default_rng(0), 4000, cohort.measurements.values
+    inputs = [rng.choice(_spanning(each), trials) for each in cohort.inputs.T]
+    for reach in (10, 1e12):
+        values = {
+            c: rng.choice(_probes(supports[c], measured[:, c], reach), trials) for c in columns_in(feature)
+        }
+        for argument, lowest, pole in restrictions:
+            with np.errstate(all="ignore"):
+                value = np.asarray(evaluate(argument, values, inputs, np))
+            # Far out, a value that only approaches the pole can round onto it.
+            if (value < lowest).any() or (reach == 10 and (value == pole).any()):
+                return True
     return False
 
 
-def _probes(support: Support, values: np.ndarray) -> np.ndarray:
+def _restriction(node: Expression) -> tuple[Expression, float, float] | None:
+    """An operation's restricted argument, its lowest value, and a value that it must avoid (or NaN)."""
+    match node:
+        case Apply(operation, (argument,)) if operation in _LOG_BASES:
+            return argument, 0, 0
+        case Apply("log1p", (argument,)):
+            return argument, -1, -1
+        case Apply("sqrt", (argument,)):
+            return argument, 0, math.nan
+        case Apply("divide", (_, argument)):
+            return argument, -math.inf, 0
+        case Apply("power", (argument, Constant(exponent))):
+            return argument, -math.inf if exponent % 1 == 0 else 0, 0 if exponent < 0 else math.nan
+        case Apply("power", (argument, _)):
+            return argument, 0, 0
+    return None
+
+
+def _spanning(values: np.ndarray) -> np.ndarray:
+    return np.quantile(values, np.linspace(0, 1, 17), method="nearest")
+
+
+def _probes(support: Support, values: np.ndarray, reach: float) -> np.ndarray:
     if not isinstance(support, tuple):
-        return np.quantile(support, np.linspace(0, 1, 33), method="nearest")
+        return _spanning(support)
     (low, high), mean, sd = support, np.nanmean(values), np.nanstd(values)
-    around = mean + sd * np.array([-10, -3, -1, 0, 1, 3, 10])
-    probes = np.array([*around, 0, -2 - abs(mean), 2 + 2 * abs(mean), low + 1e-6 * sd, high - 1e-6 * sd])
+    around = mean + sd * np.array([-reach, -3, -1, 0, 1, 3, reach])
+    probes = np.array([*around, 0, low + 1e-6 * sd, high - 1e-6 * sd])
     return probes[(low < probes) & (probes < high)]

@@ -31,6 +31,7 @@ _CPU_OPTIONS = {
     # This library's reductions are several times slower than XLA's own in float64.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_OLDER_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # Compiles in two thirds of the time.
 
 _PROGRAMS_KEPT = 48
 _programs: OrderedDict[Any, Future] = OrderedDict()
@@ -197,7 +198,8 @@ def _workers() -> ThreadPoolExecutor:
 def _compile(lowered: Any) -> Any:
     with jax.enable_x64(True):
         if jax.default_backend() == "cpu":
-            # The options are for speed alone, and a later XLA may not know them.
-            with suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(compiler_options=_CPU_OPTIONS)
+            # The options are for speed alone, and XLA refuses any that it no longer knows.
+            for options in (_CPU_OPTIONS | _OLDER_CPU_OPTIONS, _CPU_OPTIONS):
+                with suppress(jax.errors.JaxRuntimeError):
+                    return lowered.compile(compiler_options=options)
         return lowered.compile()

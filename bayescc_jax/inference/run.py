@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,7 @@ class Run:
 
     def complete(self, progress: Progress, on_block: Callable[["Run"], None] = lambda run: None) -> None:
         """Run to the end. Under "auto", draws that fail their checks become warm-up for a stronger try."""
+        import_module("arviz_stats.base")  # It takes seconds, which must not come after Ctrl-C.
         if self.snapshot is None:
             self._warm_up(self.new_wave(0), progress, attempt=1)
         while True:

@@ -94,7 +94,11 @@ def _autocorrelation_times(
 
 
 def _autocorrelation_time(trace: Trace) -> Float[np.ndarray, " cohorts"]:
-    return _autocorrelation_times(_settled(trace.draw.beta)).max(axis=1)
+    """The slowest term's, less what chance alone adds to the largest of many estimates."""
+    draws = _settled(trace.draw.beta)
+    times = _autocorrelation_times(draws)
+    chance = 1 + 2.5 * math.sqrt(2 * math.log(draws.shape[3]) / (draws.shape[1] * draws.shape[2]))
+    return np.maximum(times.mean(axis=1), times.max(axis=1) / chance)
 
 
 def _refit(chains: Chains, trace: Trace) -> Chains:

@@ -56,8 +56,7 @@ def personal_parameters(imputations: Imputations, parameters: "xr.Dataset") -> l
 def completed_table(study: Study, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
     """A copy of the user's table in which the expensive columns have these values in their gaps."""
     measurements = study.cohort.measurements
-    # The study's own table has recoded such columns as yes/no; this one is as the user gave it.
-    table = measurements.covariates._columns.table.copy()  # type: ignore[attr-defined]
+    table = study.given_table.copy()
     filled = dict(zip(_names(measurements), values.T, strict=True))
     for composition in study.encoding.compositions:
         if (names := list(map(ratio_name, composition.parts)))[0] in filled:

@@ -45,10 +45,12 @@ def estimators(model, sampled=False):
 def estimates(estimator, betas):
     """Shape (draws, betas), from shared noise."""
     latent = np.random.default_rng(0).standard_normal((DRAWS, estimator.latent_size))
-    over_draws = jax.jit(
-        lambda e, beta: jax.lax.map(lambda u: e.log_likelihood(beta, u), latent, batch_size=2000)
-    )
-    return np.exp(np.stack([over_draws(estimator, np.asarray(beta, float)) for beta in betas], axis=1))
+    return np.exp(np.stack([over_draws(estimator, np.asarray(beta, float), latent) for beta in betas], 1))
+
+
+@jax.jit
+def over_draws(estimator, beta, latent):
+    return jax.lax.map(lambda each: estimator.log_likelihood(beta, each), latent)
 
 
 def ratio_and_error(values):
@@ -80,15 +82,17 @@ def polya_average(likelihood, groups):
 @pytest.mark.parametrize(("within", "interaction"), [((), 0.0), (("w",), 0.0), (("w",), -0.6)])
 def test_the_bootstrap_averages_to_the_enumerated_likelihood(kind, within, interaction):
     w, beta = EIGHT["w"].to_numpy(), [0.8, -0.4, interaction][: 3 if interaction else 2]
-    formula = f"Surv(entry, time, event) ~ z + w {'+ z:w' * bool(interaction)} + strata(centre)"
-    estimator = estimators(bcc.Model(formula, EIGHT, imputation=bcc.Bootstrap(within)))[kind]
+    # Four measured rows cannot tell an interaction from two strata.
+    table = EIGHT.assign(centre=0) if interaction else EIGHT
+    formula = f"Surv(entry, time, event) ~ z + w + {'z:w' if interaction else 'strata(centre)'}"
+    estimator = estimators(bcc.Model(formula, table, imputation=bcc.Bootstrap(within)))[kind]
     if kind == "integrated":  # Any tilt must leave the mean alone.
         estimator = estimator._retuned(estimator._tuning._replace(excess=np.full(1 + len(within), 0.7)))
 
     def likelihood(z):
         return np.exp(
             brute_force(
-                0.8 * z - 0.4 * w + interaction * z * w, *EIGHT[["time", "event", "entry", "centre"]].T.values
+                0.8 * z - 0.4 * w + interaction * z * w, *table[["time", "event", "entry", "centre"]].T.values
             )
         )
 

@@ -33,7 +33,7 @@ def test_the_bootstrap_warns_when_a_cheap_covariate_predicts_the_expensive_one(s
 
 
 def test_the_bootstrap_within_levels_accounts_for_those_levels(study):
-    table = study.assign(sex=study.index % 2, w=np.random.default_rng(0).normal(size=len(study)))
+    table = study.assign(sex=study.index % 2, w=np.roll(study["w"], 1))
     table["z"] += 2 * table["sex"]
     with pytest.warns(bcc.DataWarning, match="'z' with 'sex'"):
         bcc.Model(f"{FORMULA} + sex", table, imputation="bootstrap")
