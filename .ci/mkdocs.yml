@@ -11,7 +11,7 @@ plugins:
         python:
           paths: [..]
           options:
-            docstring_options: {warn_missing_types: false}
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -14,9 +14,9 @@ def no_padding(axis: str, length: int) -> int:
 
 def round_up(axis: str, length: int) -> int:
     """Round up coarsely where that is cheap, and by at most an eighth on long axes."""
-    if length <= 32:
-        return 32 if length else 0
-    steps_per_doubling = 1 if length <= 128 else 2 if length <= 4096 else 8
+    if length <= 128:
+        return 128 if length else 0
+    steps_per_doubling = 1 if length <= 1024 else 2 if length <= 8192 else 8
     step = (1 << ((length - 1).bit_length() - 1)) // steps_per_doubling
     return -(-length // step) * step
 

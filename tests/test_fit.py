@@ -132,6 +132,17 @@ def test_it_mixes_with_a_strong_effect_and_common_events():
     assert_posterior(fit, draws.mean(), draws.std(), array_stats.ess(draws[None], method="mean"))
 
 
+def test_the_bootstrap_mixes_with_a_strong_effect_too():
+    rng = np.random.default_rng(4)
+    table = pd.DataFrame({"z": rng.normal(size=1500)})
+    table = sample(censor(table, 2 * table["z"], 0.2, rng), ["z"], 0.1, rng)
+    fit = bcc.fit("Surv(time, event) ~ z", table, imputation="bootstrap", prior="flat")
+    maximum = bcc.weighted_cox("Surv(time, event) ~ z", table, method="npmle").summary()
+    assert fit.converged
+    # The posterior mean and the maximum likelihood estimate of one model differ by less than their error.
+    assert abs(fit.beta.mean() - maximum.loc["z", "coef"]) < maximum.loc["z", "se"]
+
+
 def test_the_horseshoe_keeps_the_one_effect_and_shrinks_the_rest():
     rng, names = np.random.default_rng(5), [f"z{k}" for k in range(8)]
     table = pd.DataFrame(0.7 * rng.normal(size=(700, 1)) + 0.7 * rng.normal(size=(700, 8)), columns=names)
@@ -174,7 +185,7 @@ def test_a_cohort_of_similar_size_compiles_nothing(fit):
         compiled.extend([event] * ("compile" in event))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    bcc.fit(FORMULA, small_study(seed=7, rows=690))
+    bcc.fit(FORMULA, small_study(seed=7, rows=720))
     jax.monitoring.unregister_event_duration_listener(listen)
     assert compiled == []
 

@@ -9,7 +9,7 @@ from tests.studies import FORMULA, small_study
 def test_cohorts_of_different_sizes_share_one_compilation_and_keep_their_own_posteriors():
     tables = [
         small_study(seed, rows, effect)
-        for seed, rows, effect in [(0, 700, 0.5), (7, 690, -0.5), (2, 300, 0.0)]
+        for seed, rows, effect in [(0, 700, 0.5), (7, 720, -0.5), (2, 300, 0.0)]
     ]
     before = set(grid._programs)
     fits = bcc.fit_many(FORMULA, tables)

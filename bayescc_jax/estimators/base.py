@@ -38,6 +38,7 @@ class Estimator(eqx.Module):
     Get one from `Model.estimator`. It is a pytree, so pass it to jitted functions as an argument. The
     position is a vector, whitened so that its posterior is near a standard normal. The noise is a dict
     of standard normals. Precision follows JAX's setting at the time of the call; use float64.
+    Methods with a leading underscore are for this package's samplers, and may change.
     """
 
     prior: eqx.AbstractVar[Prior]
@@ -48,6 +49,13 @@ class Estimator(eqx.Module):
 
     def __call__(self, position: Float[Array, " size"], noise: Noise) -> Float[Array, ""]:
         return _log_estimate(self, position, noise)
+
+    def __hash__(self) -> int:
+        # By identity, as for a function, so that `jax.jit(estimator)` works.
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     @property
     def initial_position(self) -> Float[Array, " size"]:

@@ -11,12 +11,14 @@ from scipy.special import roots_hermitenorm
 from bayescc_jax.padding import pad
 
 LARGEST_TABLE = 64
-_FEWEST_ROWS_FOR_TABLE = 256
+_FEW_ROWS = 128
 
 
 def normal_log_survival(x: Float[Array, "*rows"], variance: Float[Array, "*#rows"], order: int) -> Array:
     """For V ~ N(0, variance). When rows share the variance this is one function, read from a table."""
-    if variance.size > 1 or x.size < _FEWEST_ROWS_FOR_TABLE or order > LARGEST_TABLE:
+    if x.size <= _FEW_ROWS:
+        return _gauss_hermite(x, variance, 3 * order)
+    if variance.size > 1 or order > LARGEST_TABLE:
         return _gauss_hermite(x, variance, order // 2)
     shared = variance.reshape(()).astype(float)
     return interpolate(lambda nodes: _gauss_hermite(nodes, shared, 3 * order)[:, None], x, None, order)

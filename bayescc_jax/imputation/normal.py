@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bayescc_jax.imputation.gaussian_noise import chi_square
 from bayescc_jax.leaf import Leaf
-from bayescc_jax.padding import pad, round_up
+from bayescc_jax.padding import pad
 
 
 class NormalParameters(NamedTuple):
@@ -38,7 +38,7 @@ class PartlyKnown(eqx.Module):
         if np.isnan(values).all():
             return None
         measured, pattern = np.unique(~np.isnan(values), axis=1, return_inverse=True)
-        patterns = min(round_up("patterns", measured.shape[1]), 2 ** len(values))
+        patterns = min(max(1 << (measured.shape[1] - 1).bit_length(), 8), 2 ** len(values))
         return cls(np.nan_to_num(values), pattern.ravel().astype("int32"), pad(measured, patterns))
 
 

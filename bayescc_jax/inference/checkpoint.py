@@ -52,8 +52,15 @@ class Checkpoint:
         if self._stored is None:
             return
         header, arrays = self._stored
-        if header["order"] != run.target.estimator.order:
-            run.set_up(header["order"])
+        if header["demands"] != run.demands:
+            run.set_up(*header["demands"])
+        # A user's model may have changed in its code alone, which shows in the mode.
+        mode, expected = np.asarray(run.target.estimator.location), arrays["mode"]
+        if mode.shape != expected.shape or not np.allclose(mode, expected, rtol=0, atol=1e-5):
+            raise DataError(
+                f"'{self._path}' is the checkpoint of a run with a different model. It was left as it is: "
+                "repeat the original call to resume it, or give another path."
+            )
         chains = run.new_wave(len(header["finished"]))
         chains = with_nuts(chains) if header["transition"] == Nuts.__name__ else chains
         leaves, structure = jax.tree.flatten(_moving_parts(chains))
@@ -91,7 +98,7 @@ class Checkpoint:
         header = {
             "format_version": FORMAT_VERSION,
             "identity": self._identity,
-            "order": run.target.estimator.order,
+            "demands": run.demands,
             "transition": type(now.chains.transition).__name__,
             "chains": {"iteration": now.chains.iteration, "thin": now.chains.thin},
             "leaves": len(leaves),
@@ -100,6 +107,7 @@ class Checkpoint:
             **{kind: [list(part) for part in parts] for kind, parts in groups.items()},
         }
         arrays = {f"chains/{index}": leaf for index, leaf in enumerate(leaves)}
+        arrays["mode"] = run.target.estimator.location
         for kind, parts in groups.items():
             arrays |= {
                 f"{kind}/{i}/{name}": values for i, part in enumerate(parts) for name, values in part.items()

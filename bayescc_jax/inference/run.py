@@ -70,12 +70,13 @@ class Run:
     interrupted: bool = field(init=False, default=False)
 
     def __post_init__(self) -> None:
-        self.set_up(setup.FIRST_ORDER)
+        self.set_up(setup.FIRST_ORDER, with_levels=False)
 
-    def set_up(self, order: int) -> None:
+    def set_up(self, order: int, with_levels: bool) -> None:
         """Build the estimator that the chains run on, with row integrals of at least this order."""
         sampler, problem = self.settings.sampler, self.problems[0]
-        self.target = setup.integrated_target(self._setup_grid, self.problems, order)
+        self.demands = [order, with_levels]
+        self.target = setup.integrated_target(self._setup_grid, self.problems, order, with_levels)
         self.estimator: Estimator = self.target.estimator
         if isinstance(sampler, PseudoMarginal):
             self.estimator = setup.imputed_target(self.problems, self.target.estimator, sampler.B)
@@ -257,8 +258,11 @@ class Run:
         return worst > setup.QUADRATURE_TOLERANCE and self.target.estimator.order < setup.LAST_ORDER
 
     def _try_harder(self, now: Snapshot, progress: Progress) -> None:
-        if self._is_inaccurate():
-            self.set_up(2 * self.target.estimator.order)
+        estimator = self.target.estimator
+        # The noise can matter far more over the posterior than it did near the mode.
+        is_noisy = setup.is_noisy([each.log_estimate_sd for each in self.diagnostics])
+        if self._is_inaccurate() or (is_noisy and setup.can_add_levels(self.problems, estimator)):
+            self.set_up(estimator.order * (2 if self._is_inaccurate() else 1), with_levels=is_noisy)
             return self._warm_up(self.new_wave(0), progress, now.attempt + 1)
         chains = now.chains
         if now.finished:

@@ -28,7 +28,7 @@ QUADRATURE_TOLERANCE = 0.02
 
 _MOST_COMPONENTS = 512
 _PROBES = 8
-_NOISY, _TOO_NOISY_TO_TILT = 0.25, 1.2
+_NOISY, _TOO_NOISY_TO_TILT = 0.15, 1.2
 _ATOMS_PER_RUN, _MOST_RUNS_OF_ATOMS = 12, 40
 _FEWEST_EVENTS_FOR_LEVELS = 20
 
@@ -54,7 +54,9 @@ def untuned(problem: Problem, order: int) -> IntegratedEstimator:
     return problem.integrated(order, sampled=components is None or components > _MOST_COMPONENTS)
 
 
-def integrated_target(grid: Grid, problems: Sequence[Problem], order: int = FIRST_ORDER) -> Target:
+def integrated_target(
+    grid: Grid, problems: Sequence[Problem], order: int = FIRST_ORDER, with_levels: bool = False
+) -> Target:
     """Fit the Gaussian, raising the order and adding levels until the estimate is accurate and quiet."""
     estimator = grid.place(stack([untuned(problem, order) for problem in problems]))
     while True:
@@ -68,12 +70,20 @@ def integrated_target(grid: Grid, problems: Sequence[Problem], order: int = FIRS
             continue
         noise_sd = log_estimate_sd(grid, estimator, probes)
         centre = grid.run(ascend, None, estimator, central_lanes(estimator, 0 * probes[:, :1])).draw
-        events = min(problem.cohort.event.sum() for problem in problems)
-        if estimator.levels or events < _FEWEST_EVENTS_FOR_LEVELS or np.median(noise_sd) < _NOISY:
+        if not can_add_levels(problems, estimator) or not (with_levels or is_noisy(noise_sd)):
             return Target(estimator, noise_sd, centre.jumps[:, 0])
         if isinstance(estimator.route, AtomsRoute) and np.median(noise_sd) > _TOO_NOISY_TO_TILT:
             estimator = _with_atom_levels(estimator, centre.beta[:, 0])
         estimator = _with_levels(problems, estimator)
+
+
+def can_add_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> bool:
+    events = min(problem.cohort.event.sum() for problem in problems)
+    return estimator.levels is None and events >= _FEWEST_EVENTS_FOR_LEVELS
+
+
+def is_noisy(noise_sd: Sequence[float] | np.ndarray) -> bool:
+    return bool(np.median(noise_sd) > _NOISY)
 
 
 def imputed_target(

@@ -30,7 +30,7 @@ assert jax.device_count() == 2
 if work == "chains":
     np.save(output, bcc.fit(FORMULA, small_study()).beta)
 else:
-    np.save(output, bcc.fit_many(FORMULA, [small_study(), small_study(7, 690)]).beta[0])
+    np.save(output, bcc.fit_many(FORMULA, [small_study(), small_study(7, 720)]).beta[0])
 """
 
 
