@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -80,4 +81,4 @@ def test_a_block_of_draws_lowers_for_cuda_with_no_callback(study, kind, x64):
     flat = jax.jit(lambda *leaves: jax.tree.leaves(block(*structure.unflatten(leaves))))
     module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in module
-    assert not any(word in module for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", module)
