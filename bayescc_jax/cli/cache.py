@@ -16,7 +16,8 @@ def configure_cache(wanted: bool) -> None:
     if not wanted or os.environ.get("BAYESCC_NO_CACHE", "") not in ("", "0"):
         jax.config.update("jax_enable_compilation_cache", False)
         return
-    if jax.config.jax_compilation_cache_dir is not None or not jax.config.jax_enable_compilation_cache:
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] is not None or not settings["jax_enable_compilation_cache"]:
         return
     if (folder := private_folder()) is None:
         return

@@ -102,7 +102,7 @@ def check_rank(cohort: Cohort, at_risk: Rows) -> None:
         rows = np.flatnonzero(~gaps)
         if not len(rows):
             return {}, 0
-        found = redundant(scatter(cohort.design[np.ix_(rows, terms)], None, cohort.stratum[rows]))
+        found = redundant(scatter(cohort.design[rows][:, terms], None, cohort.stratum[rows]))
         return {terms[k]: [terms[j] for j in found[k]] for k in found}, len(rows)
 
     suspects, rows = among_measured(cheap + costly)

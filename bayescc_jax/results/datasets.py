@@ -35,7 +35,8 @@ def to_arviz(record: Record) -> Any:
     if version("arviz").startswith("0."):
         import arviz
 
-        return arviz.InferenceData(**draw_groups(record))
+        groups: dict[str, Any] = draw_groups(record)
+        return arviz.InferenceData(**groups)
     import xarray as xr
 
     return xr.DataTree.from_dict(draw_groups(record))

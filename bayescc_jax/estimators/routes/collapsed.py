@@ -52,7 +52,7 @@ class CollapsedRoute(Route):
         def regressors(rows: np.ndarray) -> np.ndarray:
             known = standardised(predictors[rows], model.centre, model.scale)
             return (
-                np.concatenate([known, (cohort.multipliers[np.ix_(rows, extra)] - centre[extra]).T])
+                np.concatenate([known, (cohort.multipliers[:, extra][rows] - centre[extra]).T])
                 if extra
                 else known
             )

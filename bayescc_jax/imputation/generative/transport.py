@@ -186,7 +186,7 @@ def _log_kernel(noise: Any) -> Any:
 
 def _triangular(root: np.ndarray) -> np.ndarray:
     """The Cholesky factor of `root @ root.T`, without squaring its condition number."""
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return upper.T * np.sign(np.diag(upper))
 
 
