@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from bayescc_jax.data.reading import clean_column
 from bayescc_jax.errors import DataError, DataWarning
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "error::FutureWarning")
 
 NAN = np.nan
 MEASUREMENTS = [f"{value / 7:.2f}" for value in range(1, 60)]

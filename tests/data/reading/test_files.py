@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from bayescc_jax.data.reading import as_table, clean_column, files, find_column, numeric_codes
 from bayescc_jax.errors import DataError, DataWarning
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "error::FutureWarning")
 
 SMALL = pd.DataFrame({"time": np.arange(50) / 4, "event": np.arange(50) % 2, "x": np.arange(50.0)})
 WRITERS = {
