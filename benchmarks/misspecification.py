@@ -14,7 +14,7 @@ import bayescc_jax as bcc
 from benchmarks import replicates as mc
 
 FORMULA = "Surv(time, event) ~ z + w"
-ROWS, SUBCOHORT = 1000, 100
+ROWS, SUBCOHORT = 1000, 140
 BETA = pd.Series({"z": 0.4, "w": 0.3})
 RATE, FOLLOW_UP, HORIZON = 0.006, 10.0, 5.0
 PEOPLE = pd.DataFrame({"z": [1.0, 2.0], "w": [0.0, 1.0]}, index=["typical", "high"])

@@ -92,6 +92,9 @@ def _pooled(fits: dict[str, pd.DataFrame]) -> None:
             lines.append([name, len(rows), efficiency, theirs[0], covered, theirs[1], unconverged])
     header = ["estimator", "replicates", "RE", "*published*", "coverage, %", "*published*", "unconverged"]
     mc.print_table(header, lines)
+    if len(difference := (fits[BAYES]["estimate"] - fits[NPMLE]["estimate"]).dropna()):
+        gap = mc.root_mean_square(difference)
+        print(f"On the same cohorts, the root mean square of Bayes less NPMLE is {gap:.4f}.\n")
 
 
 def _one_setting(fits: dict[str, pd.DataFrame], setting: int) -> None:
