@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from bayescc_jax.data.prior_choice import check_proper
 from bayescc_jax.errors import ConvergenceWarning, DataError
 from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.inference.diagnostics import Mixing
@@ -135,9 +136,11 @@ def fit_many(
 
 def _model(number: int, formula: str, table: Any, arguments: dict[str, Any]) -> Model:
     try:
-        return Model(formula, table, **arguments)
+        model = Model(formula, table, **arguments)
+        check_proper(model._prior, model._study.cohort)
     except DataError as error:
         raise DataError(f"Cohort {number}: {error}") from error
+    return model
 
 
 def _padded_alike(models: list[Model], settings: Settings) -> list[Problem]:
