@@ -107,7 +107,7 @@ def test_awkward_text_is_cut_into_the_right_cells(read, text, rows):
         ("id,a\n1,0\n2,1\nTotal,1\n", "line 4.*'Total'"),
         (b"a,b\n1,\x002\n", "zero byte on line 2"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"\.xls"),
-        (gzip.compress(b"X\n\0\0\0\3"), "R data file"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data file"),
         ("<!DOCTYPE html><p>Sign in", "HTML"),
         ('[{"a": 1}]', "JSON"),
     ],
