@@ -27,18 +27,27 @@ Functions = Callable[[Float[np.ndarray, " points"]], Float[np.ndarray, "points f
 
 
 class Basis(NamedTuple):
-    """Basis functions by formulaic's field names, and the range outside which they run wild, if any."""
+    """A basis.
+
+    Attributes:
+        functions: By formulaic's field names.
+        argument: What they are functions of.
+        trusted: The range outside which they run wild, if any.
+        spans_intercept: Whether they sum to one, so that the first is left out beside an intercept.
+    """
 
     functions: dict[str, Expression]
     argument: Expression
     trusted: tuple[float, float] | None = None
+    spans_intercept: bool = False
 
 
 def compile_basis(node: ast.Call, compiler: Compiler) -> Basis:
     from formulaic.transforms import TRANSFORMS
 
     name, text = str(called(node)), text_of(node)
-    options = _options(node, compiler)
+    transform: Any = TRANSFORMS[name]
+    options = _options(node, transform, compiler)
     x = compiler.number(node.args[0])
     values = compiler.known(x, text_of(node.args[0]))
     degree = options.get("degree", 1 if name == "poly" else 3)
@@ -51,14 +60,16 @@ def compile_basis(node: ast.Call, compiler: Compiler) -> Basis:
     if name in ("cr", "cs", "cc") and "constraints" not in options:
         # Unconstrained, the functions sum to one, which the baseline hazard already holds.
         node.keywords.append(ast.keyword("constraints", ast.Constant("center")))
+        if name != "cc" and options.get("df") == 1:
+            raise DataError(f"{text!r} is a straight line. Write {text_of(node.args[0])} alone, or raise df.")
     if name == "bs" and "extrapolation" not in options:
         node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
     state: dict[str, Any] = {}
-    fitted = compiler.call(TRANSFORMS[name], node, values, state)
+    fitted = compiler.call(transform, node, values, state)
 
     def functions(points: np.ndarray) -> np.ndarray:
-        result = compiler.call(TRANSFORMS[name], node, points, state).__wrapped__
-        return np.column_stack(list(result.values())) if isinstance(result, dict) else result
+        result = compiler.call(transform, node, points, state)
+        return np.asarray(result) if name == "poly" else np.column_stack(list(result.values()))
 
     if name == "poly":
         return Basis(_polynomials(x, functions, values, degree), x)
@@ -68,28 +79,22 @@ def compile_basis(node: ast.Call, compiler: Compiler) -> Basis:
         raise DataError(f"{text!r} needs at least one column, and ascending knots inside its bounds.")
     lower, upper = float(knots[0]), float(knots[-1])
     argument = x
-    if name == "cc":
+    if options.get("extrapolation") == "clip":
+        argument = apply("minimum", apply("maximum", x, lower), upper)
+    elif options.get("cyclic", name == "cc"):
         if compiler.is_expensive(x):
             raise DataError(f"{text!r} is cyclic, which an expensive column does not support. Use cr().")
         argument = apply("add", lower, apply("remainder", apply("subtract", x, lower), upper - lower))
-    elif options.get("extrapolation") == "clip":
-        argument = apply("minimum", apply("maximum", x, lower), upper)
     pieces = _splines(argument, functions, knots, degree, linear_tails=name != "bs")
     named = dict(zip(map(str, fitted), pieces, strict=True))
-    if options.get("include_intercept"):
-        del named["0"]
     wild = name == "bs" and options.get("extrapolation", "raise") == "raise"
-    return Basis(named, x, (lower, upper) if wild else None)
+    return Basis(named, x, (lower, upper) if wild else None, bool(options.get("include_intercept")))
 
 
-def _options(node: ast.Call, compiler: Compiler) -> dict[str, Any]:
+def _options(node: ast.Call, transform: Callable[..., Any], compiler: Compiler) -> dict[str, Any]:
     """The options by name, checked before formulaic spends time on them."""
-    from formulaic.transforms import basis_spline, poly
-    from formulaic.transforms.cubic_spline import cubic_spline
-
     text = text_of(node)
-    function: Any = {"poly": poly, "bs": basis_spline}.get(str(called(node)), cubic_spline)
-    options = dict(zip(list(inspect.signature(function).parameters)[1:], node.args[1:], strict=False))
+    options = dict(zip(list(inspect.signature(transform).parameters)[1:], node.args[1:], strict=False))
     options |= {str(each.arg): each.value for each in node.keywords}
     values = {name: compiler.python(value) for name, value in options.items()}
     if not node.args:

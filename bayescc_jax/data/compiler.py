@@ -4,6 +4,7 @@ import ast
 import datetime
 import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -162,7 +163,26 @@ class Compiler:
             )
         if not names:
             raise not_a_number(node)
+        self._check_comparisons(node)
         return self._add(*learn_code(node, result, self.columns))
+
+    def _check_comparisons(self, node: ast.expr) -> None:
+        """Refuse a comparison that Python gets wrong: it sees yes/no as 1/0, and labels without codes."""
+        scratch = Compiler(self.columns)
+        for part in ast.walk(node):
+            match part:
+                case (
+                    ast.Compare(ast.Name(name), _, [ast.Constant()])
+                    | ast.Compare(ast.Constant(), _, [ast.Name(name)])
+                    | ast.Call(ast.Attribute(ast.Name("np"), "isin"), [ast.Name(name), _])
+                    | ast.Call(ast.Attribute(ast.Name(name), "isin"), [_])
+                ) if name in names_in(node) and scratch.variables[scratch.column(name).column].labels:
+                    with suppress(_UnknownSyntax):
+                        if np.any(scratch.compute(scratch._translate(part)) != np.asarray(self.python(part))):
+                            raise DataError(
+                                f"{text_of(node)!r} runs as plain Python, where {text_of(part)!r} does not "
+                                "find that level. Compute the term as a column of the data."
+                            )
 
     def _translate(self, node: ast.expr) -> Expression:
         match node:

@@ -30,7 +30,7 @@ class Coding:
 
     Attributes:
         columns: Those to use beside an intercept.
-        full: One for each level, where the factor is categorical and `columns` leaves one out.
+        full: Those that span the intercept too, such as one for each level, where `columns` is one fewer.
         categories: The expression whose values are the levels.
         guard: What to check in new rows.
     """
@@ -49,9 +49,13 @@ def code_factor(factor: Factor, compiler: Compiler) -> Coding:
     if isinstance(node, ast.Call) and function in BASES:
         basis = compile_basis(node, compiler)
         guard = basis.trusted and Guard(text_of(node.args[0]), basis.argument, bounds=basis.trusted)
-        return Coding({f"{factor.text}[{k}]": each for k, each in basis.functions.items()}, guard=guard)
+        named = {f"{factor.text}[{field}]": each for field, each in basis.functions.items()}
+        if basis.spans_intercept:
+            return Coding(dict(list(named.items())[1:]), full=named, guard=guard)
+        return Coding(named, guard=guard)
     if isinstance(node, ast.Call) and function in ("C", "factor"):
-        options = dict(zip(("data", "contrasts"), node.args, strict=False))
+        second = "contrasts" if function == "C" else "levels"  # as in R's factor()
+        options = dict(zip(("data", second), node.args, strict=False))
         options |= {str(each.arg): each.value for each in node.keywords}
         if not 1 <= len(node.args) <= 2 or not set(options) <= {"data", "contrasts", "levels"}:
             raise DataError(
@@ -134,7 +138,6 @@ def _categorical(
 
 def _contrast(factor: Factor, contrasts: Any, indicators: Named, label: Any, compiler: Compiler) -> Named:
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
-    from formulaic.utils.sentinels import UNSET
 
     levels = list(indicators)
     try:
@@ -142,7 +145,8 @@ def _contrast(factor: Factor, contrasts: Any, indicators: Named, label: Any, com
         contrasts = contrasts() if isinstance(contrasts, type) else copy.copy(contrasts)
         contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
         if isinstance(contrasts, TreatmentContrasts):
-            contrasts.base = UNSET if contrasts.base is UNSET else label(contrasts.base)
+            if contrasts.base is not TreatmentContrasts().base:
+                contrasts.base = label(contrasts.base)
             fields = contrasts.get_coding_column_names(levels)
             (reference,) = set(levels) - set(fields)
             compiler.columns.report.note(f"The reference level of {factor.text} is {reference!r}.")

@@ -4,6 +4,7 @@ import ast
 import copy
 import keyword
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -25,10 +26,14 @@ REFUSED = {
     "rcs": "use cr(x, df=4) for a natural cubic spline",
     "ridge": "shrink coefficients with a prior",
     "relevel": "choose the reference with C(x, Treatment('level'))",
+    "hashed": "use C(x), which keeps the levels apart",
     "lag": "rows are separate participants, in no order",
     "Surv": "the outcome belongs on the left of '~'",
 }
-_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\^|[^\W\d]\w*(?:\.\w+)+""")
+_STRING = r"""(?:\b[rR])?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+_QUOTED = re.compile(
+    rf"(?P<name>`[^`]*`)|\bQ\(\s*(?P<q>{_STRING})\s*\)|(?P<string>{_STRING})|\^|[^\W\d]\w*(?:\.\w+)+"
+)
 
 
 @dataclass(frozen=True)
@@ -142,23 +147,52 @@ def text_of(node: ast.expr) -> str:
 
 
 def _mask(text: str, dotted: frozenset[str]) -> tuple[str, dict[str, str]]:
-    """Put identifiers in place of quoted names, so that no parser sees their characters."""
-    placeholders: dict[str, str] = {}
+    """Put placeholders for quoted names and for strings, so that no parser sees their characters.
+
+    formulaic counts the brackets inside a string, such as the level '(0, 5]'. It also tells terms apart by
+    their text, so a name must have one spelling however it was quoted.
+    """
+    placeholders: dict[tuple[str, str], str] = {}
+
+    def hide(kind: str, content: str) -> str:
+        return placeholders.setdefault((kind, content), f"_{kind}_{len(placeholders)}_")
 
     def replace(match: re.Match[str]) -> str:
         found = match.group()
+        if match["name"] or match["q"]:
+            name = found[1:-1] if match["name"] else _value_of(match["q"])
+            return name if _is_plain(name) else hide("quoted", name)
+        if match["string"]:
+            return repr(hide("string", _value_of(match["string"])))
         if found == "^":  # R's power; Python's exclusive or binds too loosely to stand for it.
             return "**"
-        if found.startswith("`") or found in dotted:
-            return placeholders.setdefault(found.strip("`"), f"_quoted_{len(placeholders)}_")
-        return found
+        return hide("quoted", found) if found in dotted else found
 
     masked = _QUOTED.sub(replace, text).replace("\n", " ").replace("\r", " ")
-    return masked.strip(), {placeholder: name for name, placeholder in placeholders.items()}
+    return masked.strip(), {placeholder: content for (_, content), placeholder in placeholders.items()}
+
+
+def _value_of(string: str) -> str:
+    try:
+        return ast.literal_eval(string)
+    except (SyntaxError, ValueError) as error:
+        raise DataError(f"Cannot read the text {string!r}. Check its quotes and backslashes.") from error
+
+
+def _is_plain(name: str) -> bool:
+    """Whether a name means the same without its quotes, to formulaic and to Python."""
+    reserved = keyword.iskeyword(name) or name in ("TRUE", "FALSE")
+    is_word = name.isidentifier() and re.fullmatch(r"\w+", name) is not None
+    return is_word and not reserved and unicodedata.is_normalized("NFKC", name)
 
 
 def _unmask(text: str, names: dict[str, str]) -> str:
-    return re.sub(r"_quoted_\d+_", lambda match: f"`{names.get(match.group(), '')}`", text).strip()
+    text = re.sub(r"_quoted_\d+_", lambda match: f"`{names.get(match.group(), '')}`", text)
+    return _with_strings(text, names).strip()
+
+
+def _with_strings(text: str, names: dict[str, str]) -> str:
+    return re.sub(r"'(_string_\d+_)'", lambda match: repr(names.get(match[1], match[1])), text)
 
 
 class _Restore(ast.NodeTransformer):
@@ -170,16 +204,10 @@ class _Restore(ast.NodeTransformer):
             return ast.Constant(node.id == "TRUE")
         return ast.Name(self.names.get(node.id, node.id), ast.Load())
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        match node:
-            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-                return ast.Name(name, ast.Load())
-        return self.generic_visit(node)
-
 
 def _factor(source: str, names: dict[str, str]) -> Factor:
     try:
-        node = _Restore(names).visit(ast.parse(source, mode="eval").body)
+        node = _Restore(names).visit(ast.parse(_with_strings(source, names), mode="eval").body)
         factor = Factor(text_of(node), node)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise DataError(

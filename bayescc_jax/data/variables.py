@@ -145,7 +145,8 @@ def run_python(node: ast.expr, columns: Columns, rows: Any = slice(None)) -> Any
     """Evaluate part of a formula that the user has just passed. Stored text never comes here."""
     from formulaic.transforms import TRANSFORMS
 
-    scope = {**TRANSFORMS, "pd": pd, "c": lambda *values: list(values)}
+    # formulaic's own exp10 is the tenth power.
+    scope = {**TRANSFORMS, "pd": pd, "c": lambda *values: list(values), "exp10": lambda x: 10.0**x}
     scope |= {name: columns[name].iloc[rows].reset_index(drop=True) for name in names_in(node)}
     try:
         tree = ast.fix_missing_locations(ast.Expression(copy.deepcopy(node)))
@@ -157,7 +158,7 @@ def run_python(node: ast.expr, columns: Columns, rows: Any = slice(None)) -> Any
 
 def as_series(result: Any, name: str, rows: int) -> pd.Series:
     """The result of Python code as one column."""
-    result = getattr(result, "__wrapped__", result)
+    result = getattr(result, "__wrapped__", result)  # formulaic's transforms return a proxy
     if getattr(result, "shape", None) != (rows,):
         raise DataError(f"{name!r} must give one value for each row. Compute it as columns of the data.")
     series = pd.Series(result)

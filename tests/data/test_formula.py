@@ -29,6 +29,37 @@ def test_names_that_differ_only_in_symbols_stay_apart(full_table):
     np.testing.assert_array_equal(cohort.design[:, 0], full_table.age - full_table.bmi)
 
 
+@pytest.mark.parametrize("level", ["(0, 5]", "1) none", "a . b", "it's ~`x`^2}", "as.factor(", "a\\b"])
+def test_a_quoted_level_may_hold_anything(level, full_table):
+    table = full_table.replace({"centre": {"north": level}})
+    cohort = prepare(f"Surv(time, centre != {level!r}) ~ age", table).cohort
+    np.testing.assert_array_equal(cohort.event, table.centre != level)
+    cohort = prepare(f"Surv(time, event) ~ C(centre, Treatment({level!r})) + age", table).cohort
+    np.testing.assert_array_equal(cohort.design[:, :2].T, [table.centre == "east", table.centre == "west"])
+    cohort = prepare(f"Surv(time, event) ~ {{centre == {level!r}}}", table).cohort
+    assert cohort.terms == (f"centre == {level!r}",)
+
+
+@pytest.mark.parametrize(
+    ("written", "removed"),
+    [
+        ("age", "`age`"),
+        ("age", "Q('age')"),
+        ("`a b`", 'Q("a b")'),
+        ("np.log(`age`)", "np.log(age)"),
+        ("I(sex == 'male')", 'I(sex=="male")'),
+    ],
+)
+def test_a_term_is_the_same_however_it_is_quoted(written, removed, full_table):
+    table = full_table.assign(**{"a b": full_table.age})
+    assert prepare(f"Surv(time, event) ~ {written} + bmi - {removed}", table).cohort.terms == ("bmi",)
+
+
+def test_the_second_argument_of_factor_is_its_levels_as_in_r(full_table):
+    cohort = prepare("Surv(time, event) ~ factor(stage, c(3, 2, 1))", full_table).cohort
+    np.testing.assert_array_equal(cohort.design.T, [full_table.stage == 2, full_table.stage == 1])
+
+
 def test_a_header_is_never_code(full_table):
     header = "__import__('sys').exit(1)"
     table = full_table.rename(columns={"fish": header, "bmi": f"1 + {header}"})
@@ -75,6 +106,8 @@ def test_the_outcome_may_be_named_by_position_or_keyword(outcome, full_table):
         ("Surv(time, event) ~ age + cluster(centre)", r"cluster\(\) is not supported"),
         ("Surv(time, event) ~ age + offset(bmi)", r"offset\(\) is not supported"),
         ("Surv(time, event) ~ age + frailty.gamma(centre)", r"frailty\(\) is not supported"),
+        ("Surv(time, event) ~ hashed(centre, levels=5)", r"hashed\(\) is not supported"),
+        ("Surv(time, event) ~ I(sex == '\\x')", "backslashes"),
         ("Surv(time, event) ~ tt(age)", r"tt\(\) is not supported"),
         ("Surv(time, event) ~ age * strata(sex)", "effect in each stratum"),
         ("Surv(time, stage == 1 | stage == 2) ~ age", "parentheses"),

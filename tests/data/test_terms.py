@@ -43,6 +43,9 @@ CHEAP = [
     "poly(age, 4) + poly(bmi, 2, raw=True)",
     "bs(age, df=6) + bs(bmi, knots=[24, 28], degree=2) + bs(fish, df=3, degree=1)",
     "bs(age, knots=[50, 60, 60, 60, 60, 70])",
+    "bs(age, df=4, include_intercept=True) + fish:bs(bmi, df=4, include_intercept=True)",
+    "cc(age, df=3, constraints='center', lower_bound=50, upper_bound=70, extrapolation='clip')",
+    "cr(age, df=3, constraints='center', lower_bound=50, upper_bound=70, cyclic=True)",
     "cr(age, df=4, constraints='center'):sex + cc(bmi, df=4, constraints='center')",
     "I(age > 60) + C(bmi >= 25) + I((sex == 'male') & (stage != 2)) + I(centre.isin(['east']))",
     "np.where(smoker, age, 0) + np.clip(bmi, 22, 30) + I(age // 10) + I(fish - fish.mean())",
@@ -160,6 +163,7 @@ def test_term_groups_gather_the_columns_of_each_term(table):
         ("C(stage, levels=[1, 2])", "must name each"),
         ("I(age & smoker)", "not 0 or 1"),
         ("poly(stage, 3)", "too few distinct values"),
+        ("cr(age, df=1)", "straight line"),
         ("poly(age, 400)", "limit is 10"),
         ("bs(age, df=1000000)", "limit is 50"),
         ("C(age):C(bmi)", "Too many terms"),
@@ -169,6 +173,23 @@ def test_term_groups_gather_the_columns_of_each_term(table):
 def test_what_cannot_be_computed_exactly_is_refused(terms, message, table):
     with pytest.raises(DataError, match=message):
         study_of(terms, table)
+
+
+def test_exp10_is_a_power_of_ten_in_plain_python_too(full_table):
+    design = study_of("np.round(exp10(entry), 3)", full_table).cohort.design
+    np.testing.assert_allclose(design[:, 0], np.round(10**full_table.entry, 3))
+
+
+@pytest.mark.parametrize("test", ["smokes == 'yes'", "smokes.isin(['yes'])", "'Male' == sex"])
+def test_plain_python_that_would_miss_a_level_is_refused(test, full_table):
+    table = full_table.assign(smokes=np.where(full_table.smoker, "yes", "no"))
+    with pytest.raises(DataError, match="does not find that level"):
+        study_of(f"np.where({test}, 'a', np.where(age > 60, 'b', 'c'))", table)
+
+
+def test_plain_python_may_compare_a_factor_with_its_levels(full_table):
+    design = study_of("np.where(sex == 'male', 'b', 'a')", full_table).cohort.design
+    np.testing.assert_array_equal(design[:, 0], full_table.sex == "male")
 
 
 def test_an_identifier_is_refused_as_a_factor(full_table):
