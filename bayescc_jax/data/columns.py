@@ -12,10 +12,8 @@ from jaxtyping import Bool, Float
 
 from bayescc_jax.data.reading import clean_column, describe_rows, find_column
 from bayescc_jax.data.reading.cells import tidy
+from bayescc_jax.data.reading.dates import in_days
 from bayescc_jax.errors import DataError, DataWarning
-
-EPOCH = pd.Timestamp("1970-01-01")
-DAY = pd.Timedelta(days=1)
 
 
 @dataclass
@@ -149,9 +147,10 @@ def is_date(series: pd.Series) -> bool:
 def as_numbers(series: pd.Series) -> Float[np.ndarray, " rows"]:
     """Numbers as they are, durations in days, and dates in days since 1970."""
     if is_date(series):
-        series = (series.dt.tz_localize(None) if series.dt.tz else series) - EPOCH
+        dates = series.dt.tz_localize(None) if series.dt.tz else series
+        return in_days(dates.to_numpy() - np.datetime64("1970-01-01"))
     if series.dtype.kind == "m":
-        series = series / DAY
+        return in_days(series.to_numpy())
     return series.to_numpy(np.float64, na_value=np.nan) if series.dtype != np.float64 else series.to_numpy()
 
 

@@ -4,11 +4,10 @@ import ast
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
 from bayescc_jax.data.arguments import indicator_values
-from bayescc_jax.data.columns import DAY, EPOCH, Columns, is_date
+from bayescc_jax.data.columns import Columns, is_date
 from bayescc_jax.data.compiler import Compiler
 from bayescc_jax.data.formula import Factor, Formula
 from bayescc_jax.data.reading.names import quote
@@ -45,7 +44,7 @@ def read_outcome(formula: Formula, columns: Columns) -> Outcome:
             )
         # New Year's Day, so that a saved fit holds nobody's date of entry.
         origin = str(np.datetime64(int(np.floor(times.min())), "D").astype("datetime64[Y]")) + "-01-01"
-        times -= (pd.Timestamp(origin) - EPOCH) / DAY
+        times -= np.datetime64(origin, "D").astype(float)
         report.note(
             f"The time scale is the calendar, in days since {origin}. For time since entry, subtract the "
             "dates: Surv(exit - entry, event)."

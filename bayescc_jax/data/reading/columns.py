@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayescc_jax.data.reading.cells import MISSING, as_number, is_missing
-from bayescc_jax.data.reading.dates import read_dates, warn_of_placeholder_dates
+from bayescc_jax.data.reading.dates import in_days, read_dates, warn_of_placeholder_dates
 from bayescc_jax.data.reading.labels import apply_labels, labels_of
 from bayescc_jax.data.reading.numbers import (
     FEW_CODES,
@@ -66,7 +66,7 @@ def _convert(series: pd.Series, decimal_comma: bool) -> pd.Series:
         return series if series.dt.tz is None else series.dt.tz_convert(None)
     held = types.infer_dtype(series) if dtype == np.object_ else None
     if dtype.kind == "m":
-        return series / pd.Timedelta(days=1)
+        return pd.Series(in_days(series.to_numpy()), index=series.index, name=series.name)
     if held == "timedelta":  # One by one: Python's durations have a wider range than pandas's.
         return series.map(lambda span: np.nan if pd.isna(span) else span / timedelta(days=1)).astype(float)
     if dtype.kind in "biuf" or held in ("floating", "mixed-integer-float", "boolean"):

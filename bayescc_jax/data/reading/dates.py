@@ -1,10 +1,15 @@
-"""Dates stored as text."""
+"""Dates stored as text, and durations in days.
+
+NumPy does the arithmetic. pandas 2 works in nanoseconds, which overflow beyond 292 years from 1970.
+"""
 
 import re
 import warnings
+from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from bayescc_jax.data.reading.cells import date_parts
 from bayescc_jax.data.reading.names import describe_rows
@@ -16,6 +21,11 @@ _CLOCK = re.compile(r"(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?) ?([AP]M)? ?(Z|UTC|GMT|[
 _REMEDY = "Write the dates as year-month-day, such as 2004-03-01."
 # What spreadsheets and databases write for "no date".
 _ORIGINS = np.array(["1899-12-30", "1899-12-31", "1900-01-01"], dtype="datetime64[D]")
+
+
+def in_days(durations: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """Durations of any unit as numbers; NaN where they are missing."""
+    return durations / np.timedelta64(1, "D")
 
 
 def read_dates(column: TextColumn) -> pd.Series | None:
@@ -38,12 +48,10 @@ def read_dates(column: TextColumn) -> pd.Series | None:
             f"{_REMEDY}"
         )
     day_first = _is_day_first(column, dates)
-    stamps = pd.to_datetime(
-        [_as_iso(parts, day_first) for parts in dates], format="ISO8601", utc=True, errors="coerce"
-    )
-    if stamps.hasnans:
-        raise DataError(f"{column.name!r} has impossible dates: {column.locate(stamps.isna())}. {_REMEDY}")
-    return column.expand(stamps.tz_localize(None).to_numpy())
+    stamps = np.array([_as_utc(parts, day_first) for parts in dates], dtype="datetime64[us]")
+    if (impossible := np.isnat(stamps)).any():
+        raise DataError(f"{column.name!r} has impossible dates: {column.locate(impossible)}. {_REMEDY}")
+    return column.expand(stamps)
 
 
 def _is_day_first(column: TextColumn, dates: list[dict[str, str]]) -> bool:
@@ -63,7 +71,8 @@ def _is_day_first(column: TextColumn, dates: list[dict[str, str]]) -> bool:
     return bool(day_first.any())
 
 
-def _as_iso(parts: dict[str, str], day_first: bool) -> str | None:
+def _as_utc(parts: dict[str, str], day_first: bool) -> datetime | None:
+    """The moment, without its zone; None if there is no such date or time."""
     keys = ("day", "month") if "day" in parts else ("first", "second") if day_first else ("second", "first")
     day, month = (parts[key] for key in keys)
     number = int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1
@@ -73,7 +82,11 @@ def _as_iso(parts: dict[str, str], day_first: bool) -> str | None:
     hours, rest, half, zone = clock.groups("")
     hour = int(hours) % 12 + 12 * (half == "PM") if half else int(hours)
     offset = zone if zone.startswith(("+", "-")) else "Z"
-    return f"{parts['year']}-{number:02}-{int(day):02}T{hour:02}{rest}{offset}"
+    try:
+        moment = datetime.fromisoformat(f"{parts['year']}-{number:02}-{int(day):02}T{hour:02}{rest}{offset}")
+        return moment.astimezone(UTC).replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        return None
 
 
 def warn_of_placeholder_dates(dates: pd.Series) -> None:

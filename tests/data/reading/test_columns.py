@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bayescc_jax.data.columns import as_numbers
 from bayescc_jax.data.reading import clean_column
 from bayescc_jax.errors import DataError, DataWarning
 
@@ -161,6 +162,19 @@ def test_dates_are_read_in_any_spelling(cell, expected):
 def test_one_date_settles_the_order_for_its_column():
     assert clean(["01/02/2003", "13/02/2003"])[0] == pd.Timestamp("2003-02-01")
     assert clean(["01/02/2003", "02/13/2003"])[0] == pd.Timestamp("2003-01-02")
+
+
+@pytest.mark.parametrize("dtype", ["U10", "datetime64[s]"])
+def test_dates_beyond_the_range_of_nanoseconds_keep_their_values(dtype):
+    with pytest.warns(DataWarning, match="9999-12-31 or the like"):
+        dates = clean(np.array(["1600-01-01", "9999-12-31"], dtype), dtype=None)
+    days = [(datetime.date(*day) - datetime.date(1970, 1, 1)).days for day in [(1600, 1, 1), (9999, 12, 31)]]
+    assert as_numbers(dates).tolist() == days
+
+
+def test_durations_beyond_the_range_of_nanoseconds_keep_their_values():
+    durations = np.array([86_400 * 200_000, "NaT"], "timedelta64[s]")
+    np.testing.assert_array_equal(clean(durations, dtype=None), [200_000, NAN])
 
 
 def test_a_placeholder_date_gets_a_warning():
