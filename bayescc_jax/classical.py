@@ -5,17 +5,16 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from bayescc_jax.data.arguments import as_names
+from bayescc_jax.data.columns import label_of
+from bayescc_jax.data.study import Study, prepare
 from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from bayescc_jax.weighted.methods import Method, estimate, find_method
-
-if TYPE_CHECKING:
-    from bayescc_jax.data.study import Study
 
 CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
@@ -51,12 +50,12 @@ class WeightedFit:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """By term: `coef`, `se`, the Wald interval `lower` to `upper`, these as hazard ratios, and `p`."""
-        from scipy.special import ndtr
+        from scipy.special import ndtr, ndtri
 
         if not 0 < level < 1:
             raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         coef, se = self.coef.to_numpy(), np.sqrt(np.diag(self.covariance))
-        reach = NormalDist().inv_cdf((1 + level) / 2) * se
+        reach = ndtri((1 + level) / 2) * se
         columns = {"coef": coef, "se": se, "lower": coef - reach, "upper": coef + reach}
         with np.errstate(over="ignore"):
             columns |= {
@@ -118,14 +117,12 @@ def weighted_cox(
         >>> fit.converged, list(fit.summary().index)
         (True, ['biomarker', 'age'])
     """
-    from bayescc_jax.data.study import prepare  # formulaic is slow to import
-
     chosen = find_method(method)
-    strata = _names(sampling_strata)
+    strata = as_names(sampling_strata, "sampling_strata")
     study = prepare(
         formula,
         data,
-        auxiliary=_names(auxiliary),
+        auxiliary=auxiliary,
         subcohort=subcohort if chosen.needs_subcohort else None,
         sampling_strata=strata,
         drop_incomplete=drop_incomplete,
@@ -134,7 +131,7 @@ def weighted_cox(
     if not chosen.needs_subcohort and chosen.name != "nested-case-control" and subcohort in study.table:
         # These methods ignore the subcohort, but it can show that the table is only a sample.
         study = replace(study, subcohort=study.table[subcohort].isin([1, True]).to_numpy(bool))
-    sizes = _sizes(cohort_size, _levels(study, data, strata))
+    sizes = _sizes(cohort_size, _levels(study, strata))
     fit, doubts = _fit(study, chosen, sizes, ties, strata, controls)
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
@@ -144,13 +141,13 @@ def weighted_cox(
     return replace(fit, notes=(*study.warnings, *fit.notes, *readings))
 
 
-def weighted_from_study(study: "Study", method: str = "prentice", *, ties: str = "efron") -> WeightedFit:
+def weighted_from_study(study: Study, method: str = "prentice", *, ties: str = "efron") -> WeightedFit:
     """The estimate for a whole cohort that is already prepared. It raises `DataError`, and never warns."""
     return _fit(study, find_method(method), None, ties, (), None)[0]
 
 
 def _fit(
-    study: "Study",
+    study: Study,
     method: Method,
     sizes: list[float] | None,
     ties: str,
@@ -184,22 +181,19 @@ def _fit(
     return fit, result.doubts
 
 
-def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else () if names is None else tuple(names)
-
-
-def _levels(study: "Study", data: Any, strata: Sequence[str]) -> list[Any]:
+def _levels(study: Study, strata: Sequence[str]) -> list[Any]:
     """Each sampling stratum as the user would write it, in the order of its code."""
     if study.sampling_stratum is None or not strata:
         return []
-    # The study's own table has read words such as "yes" as numbers.
-    table = data if isinstance(data, pd.DataFrame) and len(data) == len(study.table) else study.table
-    if not all(name in table for name in strata):
+    if not all(name in study.given_table for name in strata):
         return list(study.sampling_labels)
-    first = table[list(strata)].iloc[np.unique(study.sampling_stratum, return_index=True)[1]]
+    rows = np.unique(study.sampling_stratum, return_index=True)[1]
+    # Cleaning reads words such as "yes" as numbers, but it also puts value labels in place of codes.
+    labelled = study.given_table.attrs.get("value_labels", {})
+    first = [(study.table if name in labelled else study.given_table)[name].iloc[rows] for name in strata]
     levels = [
         tuple(int(part) if isinstance(part, float) and part.is_integer() else part for part in level)
-        for level in first.itertuples(index=False, name=None)
+        for level in zip(*first, strict=True)
     ]
     return levels if len(strata) > 1 else [level for (level,) in levels]
 
@@ -213,9 +207,9 @@ def _sizes(cohort_size: CohortSize, levels: list[Any]) -> list[float] | None:
                 "cohort_size is given by stratum, so name the strata's column in sampling_strata=."
             )
         # Keys may be the levels' text, as when they come from JSON.
-        spelt = {str(level): level for level in levels}
+        spelt = {label_of(level): level for level in levels}
         given = {
-            key if key in levels else spelt.get(str(key), key): size for key, size in cohort_size.items()
+            key if key in levels else spelt.get(label_of(key), key): size for key, size in cohort_size.items()
         }
         unmatched = [level for level in levels if level not in given]
         unmatched += [level for level, size in given.items() if level not in levels and size != 0]
@@ -235,7 +229,7 @@ def _sizes(cohort_size: CohortSize, levels: list[Any]) -> list[float] | None:
 
 
 def _describe(
-    study: "Study", method: Method, sizes: list[float] | None, strata: Sequence[str]
+    study: Study, method: Method, sizes: list[float] | None, strata: Sequence[str]
 ) -> tuple[str, ...]:
     cohort = study.cohort
     rows, measured = len(cohort.time), ~np.isnan(cohort.design).any(axis=1)

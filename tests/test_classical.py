@@ -88,6 +88,23 @@ def test_separation_in_the_sample_warns_and_is_printed(study):
     assert "NOT CONVERGED" in str(fit)
 
 
+@pytest.mark.filterwarnings("ignore::bayescc_jax.ConvergenceWarning")
+def test_separation_in_the_cohort_is_reported_without_a_word_of_priors(study):
+    data = study.assign(rare=(1 - study["event"]) * study["smoker"])
+    with pytest.warns(bcc.DataWarning, match="separated by 'rare'"):
+        fit = bcc.weighted_cox(f"{FORMULA} + rare", data)
+    assert "prior" not in str(fit)
+
+
+def test_the_sizes_of_strata_in_a_file_go_by_its_own_words(study, tmp_path):
+    data = study.assign(smokes=study["smoker"].map({0: "no", 1: "yes"}))
+    data.dropna().to_csv(tmp_path / "sample.csv", index=False)
+    sizes = data["smokes"].value_counts()
+    fit = bcc.weighted_cox(FORMULA, tmp_path / "sample.csv", cohort_size=sizes, sampling_strata="smokes")
+    expected = bcc.weighted_cox(FORMULA, data, sampling_strata="smokes")
+    pd.testing.assert_frame_equal(fit.summary(), expected.summary())
+
+
 def test_the_printed_fit_states_the_design(study):
     sizes = study["site"].value_counts().to_dict()
     text = str(

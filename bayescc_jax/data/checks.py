@@ -132,12 +132,18 @@ def check_inputs(cohort: Cohort, columns: Columns) -> None:
             raise not_finite(name, columns.rows(rows))
 
 
-def check_separation(cohort: Cohort, report: Report) -> None:
+def check_separation(cohort: Cohort, has_prior: bool, report: Report) -> None:
+    """Warn of terms along which the likelihood never falls."""
     if terms := separating_terms(cohort):
+        consequence = (
+            "only the prior bounds the estimate, and a flat prior is improper. Merge levels, remove the "
+            "term, or use a proper prior."
+            if has_prior
+            else "the estimate may be infinite. Merge levels or remove the term."
+        )
         report.warn(
             f"The events are separated by {quote(terms, most=8)}, as by a level with no events. The "
-            "likelihood is monotone there, so only the prior bounds the estimate, and a flat prior is "
-            "improper. Merge levels, remove the term, or use a proper prior."
+            f"likelihood is monotone there, so {consequence}"
         )
 
 

@@ -90,7 +90,7 @@ def prepare(
         subcohort: The column, or a comparison, that marks the subcohort.
         sampling_strata: The columns within whose levels rows were sampled for measurement.
         drop_incomplete: Whether to drop the rows with gaps in columns that are not expensive.
-        whole_cohort: False if the table may hold only the sampled rows, as for a weighted estimator.
+        whole_cohort: False for a weighted estimator, which has no prior and may get only the sampled rows.
 
     Raises:
         DataError: If the formula or the data cannot be fitted.
@@ -161,7 +161,7 @@ def prepare(
     checks.check_inputs(cohort, columns)
     at_risk = checks.check_at_risk(cohort, columns)
     checks.check_rank(cohort, at_risk)
-    checks.check_separation(cohort, report)
+    checks.check_separation(cohort, has_prior=whole_cohort, report=report)
 
     encoding = Encoding(
         cohort.terms,
