@@ -2,6 +2,7 @@ import datetime
 import gzip
 import sys
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -11,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayescc_jax.data.reading import as_table, clean_column, files, find_column, numeric_codes
+from bayescc_jax.data.reading import as_table, binary, clean_column, files, find_column, numeric_codes
 from bayescc_jax.errors import DataError, DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "error::FutureWarning")
@@ -252,6 +253,32 @@ def test_a_code_labelled_as_missing_is_missing_but_a_labelled_top_value_is_not(l
 def test_a_code_left_out_of_the_labels_gets_a_warning(labelled):
     with pytest.warns(DataWarning, match="no label in observation 4"):
         assert clean_column(labelled([1, 2, 3, 4], {1: "a", 2: "b", 3: "c"})["x"]).tolist() == [1, 2, 3, 4]
+
+
+@pytest.fixture
+def read_sas(tmp_path, monkeypatch):
+    """pyreadstat cannot write a .sas7bdat file, so its reader is replaced."""
+    table = pd.DataFrame({"stage": [2.0, 1.0], "age": [1.0, 2.0]})
+    meta = SimpleNamespace(number_rows=2, variable_to_label={"stage": "STAGE.", "age": "BEST."})
+    monkeypatch.setattr(pyreadstat, "read_sas7bdat", lambda *_, **__: (table, meta))
+    return lambda: binary.read_sas(b"content", tmp_path / "cohort.sas7bdat")
+
+
+@pytest.mark.parametrize("name", ["cohort.sas7bcat", "formats.sas7bcat"])
+def test_a_sas_catalogue_labels_the_columns_that_have_its_formats(read_sas, name, tmp_path, monkeypatch):
+    catalogue = SimpleNamespace(value_labels={"STAGE.": {1.0: "early", 2.0: "late", "A": "not staged"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda _: (None, catalogue))
+    (tmp_path / name).touch()
+    table = as_table(read_sas())
+    assert clean_column(table["stage"]).tolist() == ["late", "early"]
+    assert clean_column(table["age"]).tolist() == [1, 2]
+    assert name in table.attrs["notes"][0]
+
+
+def test_a_damaged_sas_catalogue_is_refused_by_name(read_sas, tmp_path):
+    (tmp_path / "formats.sas7bcat").write_bytes(b"not a catalogue")
+    with pytest.raises(DataError, match=r"'formats\.sas7bcat' is unreadable"):
+        read_sas()
 
 
 def assert_table_or_refusal(read, content):
