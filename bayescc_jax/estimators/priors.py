@@ -5,6 +5,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -63,22 +64,23 @@ class DistributionBlock(PriorBlock):
     """A numpyro distribution in the user's units.
 
     Attributes:
+        lower: The support's bound; None where it has none.
+        upper: Likewise.
         origin: For a bounded support, the unconstrained value of a coefficient near zero.
     """
 
     scale: Float[Leaf, " terms"]
     distribution: "Distribution"
-    origin: Float[Leaf, " terms"] | None
+    lower: Float[Leaf, " terms"] | None = None
+    upper: Float[Leaf, " terms"] | None = None
+    origin: Float[Leaf, " terms"] | None = None
 
     @classmethod
     def of(cls, distribution: "Distribution", scale: np.ndarray, terms: list[str]) -> "DistributionBlock":
-        from numpyro.distributions import biject_to, constraints
+        from bayescc_jax.imputation.generative import supports
 
-        name, support = type(distribution).__name__, distribution.support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
-        is_bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
-        if support.is_discrete or not (is_bounded or support == constraints.real):
+        name = type(supports.unwrap(distribution)).__name__
+        if not supports.fills_interval(distribution):
             raise DataError(f"The prior on {terms} must be continuous on an interval, which {name} is not.")
         if distribution.shape() not in {(), scale.shape} and (
             distribution.event_shape or distribution.shape() != (1,)
@@ -87,22 +89,26 @@ class DistributionBlock(PriorBlock):
                 f"The {name} prior has shape {distribution.shape()}, but is for {len(terms)} terms: {terms}. "
                 "Give a scalar distribution, or one element for each term in that order."
             )
-        origin = None
-        if is_bounded:
-            low, high = (
-                np.asarray(getattr(support, *end))
-                for end in (("lower_bound", -np.inf), ("upper_bound", np.inf))
-            )
+        with jax.enable_x64(True):
+            low, high = (np.asarray(end) + np.zeros(scale.shape) for end in supports.bounds(distribution))
+            lower, upper = map(supports.finite_or_none, (low, high))
+            if lower is None and upper is None:
+                return cls(scale, distribution)
+            if not all(end is None or np.isfinite(end).all() for end in (lower, upper)):
+                raise DataError(
+                    f"The {name} prior bounds only some of {terms}. Give those a prior of their own, in a "
+                    "mapping from terms to priors."
+                )
             margin = np.minimum(0.1 / scale, (high - low) / 2)
-            origin = np.asarray(biject_to(support).inv(np.clip(0, low + margin, high - margin)))
-        return cls(scale, distribution, origin)
+            origin = supports.onto_interval(lower, upper).inv(np.clip(0, low + margin, high - margin))
+        return cls(scale, distribution, lower, upper, np.asarray(origin))
 
     def __call__(self, coordinates: Array) -> Coefficients:
-        from numpyro.distributions import biject_to
+        from bayescc_jax.imputation.generative.supports import onto_interval
 
         beta, log_jacobian = coordinates / self.scale, jnp.zeros(())
         if self.origin is not None:
-            transform = biject_to(self.distribution.support)
+            transform = onto_interval(self.lower, self.upper)
             beta = transform(self.origin + coordinates)
             log_jacobian = transform.log_abs_det_jacobian(self.origin + coordinates, beta).sum()
         log_prior = self.distribution.log_prob(beta).sum()

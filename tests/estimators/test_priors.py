@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -13,10 +14,13 @@ from tests.studies import FORMULA
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@jax.jit
 def implied_log_density(prior, coordinates):
     """Of beta, by the change of variables."""
     jacobian = jax.jacfwd(lambda each: prior(each).beta)(coordinates)
-    return prior(coordinates).beta, prior(coordinates).log_density - np.linalg.slogdet(jacobian)[1]
+    return prior(coordinates).beta, prior(coordinates).log_density - jnp.log(
+        jnp.abs(jnp.linalg.det(jacobian))
+    )
 
 
 def changes(prior, log_density):
@@ -45,6 +49,11 @@ def test_the_default_is_student_t_per_standard_deviation_or_per_unit_of_an_indic
             stats.multivariate_normal(cov=np.eye(2) + 1).logpdf,
         ),
         (dist.Uniform(-1, 3), lambda beta: stats.uniform.logpdf(beta, -1, 4).sum()),
+        (dist.TruncatedNormal(low=0.0, high=np.inf), lambda beta: stats.halfnorm.logpdf(beta).sum()),
+        (
+            dist.TransformedDistribution(dist.Exponential(2.0), dist.transforms.AffineTransform(0.0, -1.0)),
+            lambda beta: stats.expon.logpdf(-beta, scale=0.5).sum(),
+        ),
         ({"w": dist.HalfNormal(2), "z": "flat"}, lambda beta: stats.halfnorm.logpdf(beta[1], scale=2)),
         ({("w", "z"): dist.Normal(np.array([1.0, 0.0]))}, lambda beta: stats.norm.logpdf(beta, [0, 1]).sum()),
     ],
@@ -96,6 +105,8 @@ def test_shrinkage_coordinates_give_the_stated_hierarchy_whatever_quadratic_they
         ({"z": "flat", ("z", "w"): None}, "more than once"),
         ("normal", "numpyro distribution"),
         (dist.Poisson(1), "continuous"),
+        (dist.Delta(0.0), "continuous"),
+        (dist.TruncatedNormal(low=np.array([0, -np.inf]), high=np.inf), "bounds only some"),
         (dist.Normal(np.zeros(3)), "shape"),
     ],
 )

@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from bayescc_jax.imputation.base import Mixture
-from bayescc_jax.imputation.generative.laws import Evidence, Law, Measured, Support, bounds_of, choose
+from bayescc_jax.imputation.generative.laws import Evidence, Law, Measured, Support, choose
 
 
 class Product(Law):
@@ -66,9 +66,8 @@ class Blend(Law):
         log_weight = self._log_shares + _stack([log_density for _, log_density in drawn])
         chosen = choose(log_weight, noise[0]) == jnp.arange(len(drawn))[:, None]
         columns = zip(*(values for values, _ in drawn), strict=True)
-        return tuple(jnp.where(chosen, _stack(each), 0).sum(axis=0) for each in columns), logsumexp(
-            log_weight, 0
-        )
+        values = tuple(jnp.where(chosen, _stack(each), 0).sum(axis=0) for each in columns)
+        return values, logsumexp(log_weight, axis=0)
 
     def components(self, order: int, fixed: tuple[bool, ...]) -> int:
         return sum(part.components(order, fixed) for part in self.parts)
@@ -117,7 +116,7 @@ class Blend(Law):
 
 
 class Mapped(Law):
-    """A vector put through one bijection column by column, such as a multivariate log-normal."""
+    """A vector put through one rising bijection column by column, such as a multivariate log-normal."""
 
     base: Law
     transform: Any
@@ -144,7 +143,10 @@ class Mapped(Law):
         return Mixture(log_weight - log_jacobian, self._push_forward(mean, evidence), loading)
 
     def support(self) -> tuple[Support, ...]:
-        return (bounds_of(self.transform.codomain),) * len(self.base.support())
+        return tuple(
+            Support(*self.transform(jnp.array([each.lower, each.upper], float)), discrete=False)
+            for each in self.base.support()
+        )
 
     def _pull_back(self, evidence: Evidence) -> tuple[Evidence, Array]:
         pulled_back = tuple(

@@ -13,6 +13,7 @@ from bayescc_jax.imputation.generative.composite import Blend, Mapped, Product
 from bayescc_jax.imputation.generative.gaussian import Gaussian
 from bayescc_jax.imputation.generative.laws import FAR, Continuous, Counts, Family, Finite, Law
 from bayescc_jax.imputation.generative.quantiles import has_quantile
+from bayescc_jax.imputation.generative.supports import unwrap
 
 Index = tuple[int, ...]
 """A position along the batch axes that follow the rows: a column, a mixture's component, or both."""
@@ -25,6 +26,7 @@ class UnsupportedError(Exception):
 def as_law(distribution: dist.Distribution, width: int | None, index: Index = ()) -> Law:
     """Convert a distribution of shape (rows,), or of shape (rows, width)."""
     law = unwrap(distribution)
+    _check_density_is_the_familys(law)
     if law.event_dim > (width is not None):
         raise UnsupportedError(
             f"draws all its rows jointly from a {type(law).__name__}, so rows depend on each other. Give "
@@ -55,11 +57,17 @@ def as_law(distribution: dist.Distribution, width: int | None, index: Index = ()
     raise _unsupported(law)
 
 
-def unwrap(distribution: dist.Distribution) -> Any:
-    """Drop the wrappers that change only how shapes are counted."""
-    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
-        distribution = distribution.base_dist
-    return distribution
+def _check_density_is_the_familys(law: dist.Distribution) -> None:
+    """Laws are chosen by family, so they would not follow a density that a wrapper or subclass changes."""
+    if isinstance(law, dist.MaskedDistribution):
+        raise UnsupportedError("is masked, so it is not a distribution for each row. Leave out the mask.")
+    for family in type(law).__mro__[1:]:
+        is_built_in = family.__module__.startswith("numpyro.") and family is not dist.Distribution
+        if is_built_in and not type(law).log_prob.__module__.startswith("numpyro."):
+            raise UnsupportedError(
+                f"has a subclass of {family.__name__} with a density of its own. Derive it from "
+                "dist.Distribution, and give it an `icdf`."
+            )
 
 
 def _blend(mixture: Any, parts: list[Law], index: Index) -> Blend:
@@ -99,6 +107,7 @@ def _discrete(law: Any, index: Index) -> Any:
 
 
 def _continuous(law: Any, index: Index) -> Family:
+    _check_density_is_the_familys(law)
     if not has_quantile(type(law)) or law.support.is_discrete:
         raise _unsupported(law)
     return _family(law, index)

@@ -99,8 +99,7 @@ def _curvature(objective: Objective, point: np.ndarray, root: np.ndarray) -> np.
             )
             if np.isfinite(above + below):
                 hessian[index] = (rise - fall) @ root / (2 * step)
-                if (
-                    abs(hessian[index, index]) * step**2 < 1
-                ):  # Otherwise the step spanned the whole posterior.
+                # A greater bend means that the step spanned the whole posterior.
+                if abs(hessian[index, index]) * step**2 < 1:
                     break
     return (hessian + hessian.T) / 2

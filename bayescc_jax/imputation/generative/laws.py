@@ -12,12 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Bool, Float
 
 from bayescc_jax.imputation.base import Mixture
 from bayescc_jax.imputation.generative import quantiles
+from bayescc_jax.imputation.generative.supports import bounds
 
 FAR = 1e30
 """Stands in for infinity where that would spoil a gradient."""
@@ -44,6 +46,11 @@ class Support(NamedTuple):
     lower: Array | float
     upper: Array | float
     discrete: bool
+
+    @classmethod
+    def spanning(cls, lower: Array | float, upper: Array | float, discrete: bool) -> "Support":
+        """From each row's own bounds."""
+        return cls(jnp.min(jnp.asarray(lower)), jnp.max(jnp.asarray(upper)), discrete)
 
 
 class Law(eqx.Module):
@@ -143,7 +150,7 @@ class Family(eqx.Module):
         built = {
             name: each.build() if isinstance(each, Family) else each for name, each in self.arguments.items()
         }
-        with dist.distribution.validation_enabled(False):
+        with numpyro.validation_enabled(False):
             return self.kind(**built)
 
     def valid(self) -> Array | bool:
@@ -163,10 +170,13 @@ class _Parametric(Scalar):
 
     def log_density(self, values: tuple[Array, ...]) -> Array:
         law, value = self.family.build(), jnp.asarray(values[0])
-        return self._if_valid(jnp.where(law.support(value), law.log_prob(value), -jnp.inf))  # type: ignore[misc]
+        lower, upper = bounds(law)
+        inside = law.support(value) & (lower <= value) & (value <= upper)  # type: ignore[misc]
+        return self._if_valid(jnp.where(inside, law.log_prob(value), -jnp.inf))
 
     def support(self) -> tuple[Support, ...]:
-        return (bounds_of(self.family.build().support),)
+        law = self.family.build()
+        return (Support.spanning(*bounds(law), law.support.is_discrete),)  # type: ignore[union-attr]
 
     def _if_valid(self, values: Array) -> Array:
         return jnp.where(self.family.valid(), values, jnp.nan)
@@ -211,10 +221,3 @@ def choose(log_weight: Float[Array, "choices #rows"], noise: Float[Array, " rows
     """The index of a choice made in proportion to its weight."""
     cumulative = jnp.cumsum(jnp.exp(log_weight[:-1] - logsumexp(log_weight, axis=0)), axis=0)
     return jnp.sum(ndtr(noise) > cumulative, axis=0)
-
-
-def bounds_of(constraint: Any) -> Support:
-    while hasattr(constraint, "base_constraint"):
-        constraint = constraint.base_constraint
-    lower, upper = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
-    return Support(jnp.min(jnp.asarray(lower)), jnp.max(jnp.asarray(upper)), constraint.is_discrete)

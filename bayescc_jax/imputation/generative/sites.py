@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.primitives import Messenger
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.imputation.base import Measurements
-from bayescc_jax.imputation.generative.conversion import unwrap
+from bayescc_jax.imputation.generative.supports import elementwise, onto_support, unwrap
 
 UserModel = Callable[[Mapping[str, np.ndarray]], Any]
 LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic, dist.LogNormal)
@@ -78,9 +79,8 @@ class Columns(Mapping[str, np.ndarray]):
                 f"observed columns are: {', '.join(self) or 'none'}."
             )
         values = np.asarray(self._measurements.covariates[name])
-        return values.astype(
-            float if values.dtype.kind == "f" else int
-        )  # A copy, which the model may change.
+        # A copy, which the model may change.
+        return values.astype(float if values.dtype.kind == "f" else int)
 
     def __contains__(self, name: object) -> bool:
         return name in self._measurements.covariates
@@ -106,7 +106,7 @@ class Run(Messenger):
 
     def of(self, model: UserModel, measurements: Measurements) -> "Run":
         try:
-            with dist.distribution.validation_enabled(False), self:
+            with numpyro.validation_enabled(False), self:
                 model(Columns(measurements))
         except DataError:
             raise
@@ -121,6 +121,7 @@ class Run(Messenger):
         return self
 
     def process_message(self, message: dict) -> None:
+        message["stop"] = True  # The caller may be inside a numpyro model of its own.
         name = message.get("name", "")
         match message["type"]:
             case "param":
@@ -159,7 +160,7 @@ def constrain(prior: dist.Distribution, free: Array) -> tuple[Array, Array]:
     elif isinstance(base, (*LOCATION_SCALE, dist.ZeroSumNormal)):
         free = getattr(base, "loc", 0.0) + base.scale * free
         log_jacobian = jnp.sum(jnp.log(base.scale) + jnp.zeros_like(free))
-    transform = dist.biject_to(prior.support)
+    transform = onto_support(prior)
     value = transform(free)
     return value, log_jacobian + jnp.sum(transform.log_abs_det_jacobian(free, value))
 
@@ -192,15 +193,12 @@ def _describe(name: str, message: dict) -> Site:
     law, observed, free_shape = message["fn"], message["is_observed"], None
     if not observed and not _is_discrete(law):
         try:
-            free_shape = tuple(dist.biject_to(law.support).inverse_shape(law.shape()))
+            free_shape = tuple(onto_support(law).inverse_shape(law.shape()))
         except NotImplementedError as error:
             raise refusal(
                 name, f"has a support, {law.support}, that cannot be made unconstrained."
             ) from error
-    support = law.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    bounded = hasattr(support, "lower_bound")
+    bounded = hasattr(elementwise(law.support), "lower_bound")
     shape = jnp.shape(message["value"]) if observed else law.shape()
     return Site(name, tuple(shape), _is_discrete(law), bounded, observed, free_shape)
 

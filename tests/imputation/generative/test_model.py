@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
+from bayescc_jax.imputation.base import Column, Measurements
 from bayescc_jax.imputation.generative import Generative
 
 ROWS = 40
@@ -18,17 +19,20 @@ RANDOM = np.random.default_rng(0)
 AGE = np.repeat(np.arange(50.0, 70), 2)
 Z = np.where(np.arange(ROWS) < 15, RANDOM.normal(size=ROWS), np.nan)
 EVERY_ROW = np.arange(ROWS)
+ACIDS = Measurements(
+    (Column("acid_a"), Column("acid_b")), np.column_stack([Z, Z]), np.empty((ROWS, 0)), (), {}
+)
 
 
-def mixture_of(model, measurements, rows, order=32):
+@jax.jit
+def _at_centre(model, selected):
+    parameters, _ = model.parameters(jnp.zeros(model.parameter_size))
+    return model.named(parameters), model.mixture(parameters, selected, 32)
+
+
+def mixture_of(model, measurements, rows):
     """The named parameters at zero noise, and the mixture there."""
-
-    @jax.jit
-    def evaluate(model, selected):
-        parameters, _ = model.parameters(jnp.zeros(model.parameter_size))
-        return model.named(parameters), model.mixture(parameters, selected, order)
-
-    return jax.tree.map(np.asarray, evaluate(model, model.select(measurements, rows)))
+    return jax.tree.map(np.asarray, _at_centre(model, model.select(measurements, rows)))
 
 
 def standardising(data):
@@ -178,20 +182,32 @@ def test_a_latent_class_is_summed_out_of_the_measured_rows(bind):
     np.testing.assert_allclose(log_ratio, exact - exact[1], atol=1e-10)
 
 
+def panel_named(site):
+    return lambda data: numpyro.sample(
+        site, dist.Normal(np.array([1.0, 5.0]), 1).expand((ROWS, 2)).to_event(1)
+    )
+
+
 @pytest.mark.parametrize(
     ("site", "order"),
     [("acid_b,acid_a", [1, 0]), ("acid_b_and_acid_a", [1, 0]), ("acid", [0, 1]), ("panel", [0, 1])],
 )
-def test_a_vector_site_is_matched_to_its_columns(bind, site, order):
-    def model(data):
-        numpyro.sample(site, dist.Normal(np.array([1.0, 5.0]), 1).expand((ROWS, 2)).to_event(1))
+def test_a_vector_site_is_matched_to_its_columns(site, order):
+    columns = ", ".join(ACIDS.columns[each].name for each in order)
+    assert f"{site} = ({columns})" in Generative(panel_named(site)).describe(ACIDS)
 
-    bound, measurements = bind(model, {"acid_a": Z, "acid_b": Z})
+
+def test_each_column_of_a_vector_site_gets_its_own_element(bind):
+    bound, measurements = bind(panel_named("acid_b,acid_a"), {"acid_a": Z, "acid_b": Z})
     _, mixture = mixture_of(bound, measurements, np.array([20]))
-    assert [each.item() for each in mixture.mean] == [[1, 5][each] for each in order]
-    assert np.squeeze(mixture.loading).tolist() == np.eye(2)[order].tolist()
-    columns = ", ".join(["acid_a", "acid_b"][each] for each in order)
-    assert f"{site} = ({columns})" in Generative(model).describe(measurements)
+    assert [each.item() for each in mixture.mean] == [5, 1]
+    assert np.squeeze(mixture.loading).tolist() == [[0, 1], [1, 0]]
+
+
+def test_the_handlers_of_an_enclosing_model_neither_see_nor_reshape_the_sites():
+    with numpyro.handlers.trace() as outer, numpyro.plate("studies", 3, dim=-2):
+        assert "panel = (acid_a, acid_b)" in Generative(panel_named("panel")).describe(ACIDS)
+    assert list(outer) == ["studies"]
 
 
 def test_supports_are_those_of_the_sites_and_large_products_have_no_mixture(bind):

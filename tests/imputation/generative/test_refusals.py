@@ -30,6 +30,11 @@ def scaled(data):
         sample("crp", NORMAL)
 
 
+class Tilted(dist.Normal):
+    def log_prob(self, value):
+        return super().log_prob(value) + value - 0.5
+
+
 def branching(data):
     sample("crp", dist.Normal(ZERO, 1 if sample("a", dist.Normal()) > 0 else 2))
 
@@ -84,6 +89,8 @@ def one_based(data):
         (latent_scale, "'noise' has a continuous value for every row"),
         (with_factor, "'penalty'.*depend on each other"),
         (scaled, "'crp' is scaled"),
+        (lambda data: sample("crp", NORMAL.mask(CENTRE > 1)), "'crp' is masked"),
+        (lambda data: sample("crp", Tilted(ZERO)), "'crp' has a subclass of Normal"),
         (branching, "after its site 'a'.*jnp.where"),
         (unidentified, "'unused' is not pinned down"),
         (one_based, "'crp' uses an index that is out of range"),
