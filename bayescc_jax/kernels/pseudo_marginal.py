@@ -106,7 +106,8 @@ class _CorrelatedPseudoMarginal:
         has_aux: Whether the estimator returns a pair, whose second part is kept in the state.
 
     Returns:
-        A blackjax `SamplingAlgorithm`, with `init(position, noise)` and `step(key, state)`.
+        A blackjax `SamplingAlgorithm`, with `init(position, noise)` and `step(key, state)`. If the
+        estimator has `sample_noise`, blackjax's own `init(position, rng_key)` works too.
 
     Example:
         >>> from bayescc_jax import proposals
@@ -132,8 +133,12 @@ class _CorrelatedPseudoMarginal:
                 raise ValueError(f"rho is a correlation, so it must lie between -1 and 1, not {leaf}.")
         kernel = build_kernel(has_aux)
 
-        def init_fn(position: PyTree, noise: PyTree) -> PseudoMarginalState:
-            return init(position, noise, estimator, has_aux)
+        def init_fn(
+            position: PyTree, noise: PyTree = None, *, rng_key: PRNGKeyArray | None = None
+        ) -> PseudoMarginalState:
+            if noise is None and rng_key is None:
+                raise TypeError("init needs the estimator's noise, or a key from which to draw it.")
+            return init(position, rng_key if noise is None else noise, estimator, has_aux)
 
         def step_fn(rng_key: PRNGKeyArray, state: PseudoMarginalState) -> tuple:
             return kernel(rng_key, state, estimator, proposal, rho)

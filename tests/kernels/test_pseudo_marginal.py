@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import bayescc_jax as bcc
+from bayescc_jax.inference.splitmix import SPLITMIX
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -20,6 +21,11 @@ def toy(theta, noise):
     return jax.nn.logsumexp(by_draw) - theta**2 / 2
 
 
+def over_chains(chain, count):
+    """With the generator that `fit` uses, which compiles in a fraction of the default's time."""
+    return jax.jit(lambda: jax.vmap(chain)(jax.random.split(jax.random.key(0, impl=SPLITMIX), count)))()
+
+
 def run(kernel, imputations, steps=2000):
     def chain(key):
         start = kernel.init(0.0, jax.random.normal(key, (imputations, OBSERVED.size)))
@@ -30,7 +36,7 @@ def run(kernel, imputations, steps=2000):
 
         return jax.lax.scan(step, start, jax.random.split(key, steps))[1][steps // 2 :]
 
-    return np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), CHAINS)))
+    return np.asarray(over_chains(chain, CHAINS))
 
 
 def assert_mean(by_chain, expected):
@@ -61,17 +67,22 @@ def test_the_refresh_samples_the_noise_given_the_position():
             lambda s, k: refresh.step(k, s), refresh.init(1.5, 0.0), jax.random.split(key, 100)
         )[0]
 
-    states = jax.vmap(chain)(jax.random.split(jax.random.key(1), 500))
+    states = jax.device_get(over_chains(chain, 500))
     assert (states.position == 1.5).all()
-    assert_mean(np.asarray(states.noise), 1.5)
+    assert_mean(states.noise, 1.5)
+
+
+@jax.jit
+def step_towards(bad):
+    kernel = bcc.correlated_pseudo_marginal(
+        lambda x, _: jnp.where(x == 0, 0.0, bad), bcc.proposals.random_walk(1.0)
+    )
+    return kernel.step(jax.random.key(0, impl=SPLITMIX), kernel.init(0.0, 0.0))
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_a_nonfinite_proposal_is_rejected_and_counted(bad):
-    kernel = bcc.correlated_pseudo_marginal(
-        lambda x, _: jnp.where(x == 0, 0.0, bad), bcc.proposals.random_walk(1.0)
-    )
-    state, info = kernel.step(jax.random.key(0), kernel.init(0.0, 0.0))
+    state, info = jax.device_get(step_towards(bad))
     assert (state.position, state.logdensity) == (0, 0)
     assert (info.acceptance_rate, info.is_accepted, info.is_nonfinite) == (0, False, True)
 
@@ -80,24 +91,44 @@ def test_rho_may_be_a_prefix_of_the_noise():
     kernel = bcc.correlated_pseudo_marginal(
         lambda *_: 0.0, bcc.proposals.random_walk(1.0), {"a": 1.0, "b": 0.0}
     )
-    noise = {"a": (jnp.ones(2), jnp.ones(3)), "b": jnp.ones(2)}
-    state, info = kernel.step(jax.random.key(0), kernel.init({"x": 0.0, "y": jnp.zeros(2)}, noise))
+    position, noise = {"x": 0.0, "y": np.zeros(2)}, {"a": (np.ones(2), np.ones(3)), "b": np.ones(2)}
+    step = jax.jit(lambda: kernel.step(jax.random.key(0, impl=SPLITMIX), kernel.init(position, noise)))
+    state, info = jax.device_get(step())
     assert info.is_accepted
     assert all((leaf == 1).all() for leaf in state.noise["a"])
     assert (state.noise["b"] != 1).all()
 
 
-def test_it_runs_in_blackjaxs_loop_and_matches_its_own_pieces():
-    proposal, noise = bcc.proposals.random_walk(1.0), jnp.zeros((1, 3))
-    kernel = bcc.correlated_pseudo_marginal(toy, proposal, 0.5)
+class Toy:
+    __call__ = staticmethod(toy)
+
+    def sample_noise(self, key):
+        return jax.random.normal(key, (1, OBSERVED.size))
+
+
+def test_blackjaxs_loop_can_start_it_from_a_position_and_run_it():
+    kernel = bcc.correlated_pseudo_marginal(Toy(), bcc.proposals.random_walk(1.0), 0.5)
     assert isinstance(kernel, blackjax.base.SamplingAlgorithm)
-    start = bcc.correlated_pseudo_marginal.init(0.0, noise, toy)
-    _, (states, infos) = blackjax.util.run_inference_algorithm(
-        jax.random.key(0), kernel, 50, initial_state=start
-    )
+    loop = jax.jit(lambda key: blackjax.util.run_inference_algorithm(key, kernel, 50, initial_position=0.0))
+    _, (states, infos) = loop(jax.random.key(0))
     np.testing.assert_array_equal(np.diff(states.position, prepend=0) != 0, infos.is_accepted)
-    low_level, _ = bcc.correlated_pseudo_marginal.build_kernel()(jax.random.key(1), start, toy, proposal, 0.5)
-    assert low_level.position == kernel.step(jax.random.key(1), start)[0].position
+
+
+def test_the_pieces_and_blackjaxs_keyword_give_the_same_step():
+    api, proposal = bcc.correlated_pseudo_marginal, bcc.proposals.random_walk(1.0)
+    kernel = api(Toy(), proposal, 0.5)
+
+    def both(key):
+        start = api.init(0.0, Toy().sample_noise(key), toy)
+        by_pieces = api.build_kernel()(key, start, toy, proposal, 0.5)
+        return by_pieces, kernel.step(key, kernel.init(0.0, rng_key=key))
+
+    jax.tree.map(np.testing.assert_array_equal, *over_chains(both, 8))
+
+
+def test_a_chain_cannot_start_without_noise():
+    with pytest.raises(TypeError, match="needs the estimator's noise"):
+        bcc.correlated_pseudo_marginal(toy, bcc.proposals.random_walk(1.0)).init(0.0)
 
 
 def test_a_correlation_past_one_is_refused():
