@@ -12,14 +12,9 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these are POSIX
 def config(monkeypatch, tmp_path):
     """A stand-in for JAX's settings, which a test must not change."""
     changed = {}
-    config = SimpleNamespace(
-        jax_compilation_cache_dir=None,
-        jax_enable_compilation_cache=True,
-        update=changed.__setitem__,
-        changed=changed,
-    )
-    assert hasattr(cache.jax.config, "jax_compilation_cache_dir")
-    assert hasattr(cache.jax.config, "jax_enable_compilation_cache")
+    values = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": True}
+    config = SimpleNamespace(values=values, update=changed.__setitem__, changed=changed)
+    assert set(values) <= set(cache.jax.config.values)
     monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("BAYESCC_NO_CACHE", raising=False)
@@ -48,7 +43,7 @@ def test_the_flag_or_the_variable_turns_the_cache_off(config, monkeypatch, tmp_p
     "setting", [("jax_compilation_cache_dir", "mine"), ("jax_enable_compilation_cache", False)]
 )
 def test_a_jax_setting_is_respected(config, setting):
-    setattr(config, *setting)
+    config.values.update([setting])
     cache.configure_cache(True)
     assert not config.changed
 
