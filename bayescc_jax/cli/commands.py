@@ -117,7 +117,13 @@ def _show(result: Fit, table: pd.DataFrame, style: str) -> None:
     elif style == "csv":
         _show_csv(table, result._record.notes)
     else:
-        console.show(console.in_options(repr(result)) + (_against_truth(table) if "truth" in table else ""))
+        ending = _against_truth(table) if "truth" in table else ""
+        try:
+            text = repr(result)
+        except KeyboardInterrupt:  # It came during the checks, and the draws are complete.
+            console.show(console.in_options(result._page(checked=False).text()) + ending)
+            raise
+        console.show(console.in_options(text) + ending)
 
 
 def _show_csv(table: pd.DataFrame, notes: tuple[str, ...]) -> None:

@@ -217,7 +217,11 @@ class Fit:
         found = self._findings.attempt("comparison")
         return None if isinstance(found, Unavailable) else found
 
-    def _page(self) -> Page:
+    def _page(self, checked: bool = True) -> Page:
+        """The checks take seconds, for which someone who has pressed Ctrl-C should not have to wait."""
+        if not checked or self._record.diagnostics.interrupted:
+            skipped = "After an interruption, the imputation check and any weighted estimate are left out."
+            return Page.of(self._record, self.summary(), None, [("Unchecked", skipped)])
         remarks = []
         if isinstance(comparison := self._findings.attempt("comparison"), Unavailable):
             remarks.append(("Weighted", f"No estimate to compare with. {comparison.reason}"))

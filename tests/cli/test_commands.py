@@ -19,7 +19,7 @@ from bayescc_jax.cli import commands, main
 from bayescc_jax.cli.arguments import build_parser
 from bayescc_jax.fitting import fit as library_fit
 from bayescc_jax.inference.progress import Progress
-from bayescc_jax.results import report
+from bayescc_jax.results import findings, report
 from bayescc_jax.weighted.methods import METHODS
 
 FORMULA = "Surv(time, event) ~ biomarker + age + smoker"
@@ -72,6 +72,12 @@ def calls(monkeypatch, fit):
     return calls
 
 
+@pytest.fixture
+def no_plots(monkeypatch):
+    """They take seconds, and the report's own tests draw them."""
+    monkeypatch.setattr(report, "_figure", lambda *arguments: "")
+
+
 def table_of(out):
     return pd.DataFrame(json.loads(out, parse_constant=pytest.fail)["terms"]).set_index("term")
 
@@ -83,6 +89,7 @@ def test_json_holds_the_summary_that_the_library_gives(run_fit, fit, monkeypatch
     pd.testing.assert_frame_equal(table_of(out), fit.summary(), check_exact=True)
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_the_demo_finds_the_truth_and_writes_three_files(run, tmp_path):
     status, out, _ = run("demo", "--out", tmp_path / "new" / "demo")
     table = pd.read_csv(tmp_path / "new/demo/summary.csv", index_col="term")
@@ -152,15 +159,38 @@ def test_the_manuals_fatty_acid_command_gives_the_model_that_simulated_the_study
     assert os.listdir() == ["acids.csv"]
 
 
-def test_ctrl_c_during_sampling_prints_and_writes_the_draws_so_far(run_fit, run, fit, monkeypatch, tmp_path):
+def press_ctrl_c(*arguments):
+    raise KeyboardInterrupt
+
+
+@pytest.fixture
+def interrupted(monkeypatch, fit):
+    """Ctrl-C comes after the first block of draws."""
+
     def interrupt_sampling(bar, name, *counts):
         if name == "Sampling":
             monkeypatch.setattr(Progress, "__call__", press_ctrl_c)
 
-    def press_ctrl_c(*arguments):
-        raise KeyboardInterrupt
-
     monkeypatch.setattr(Progress, "stage", interrupt_sampling)
+
+
+@pytest.mark.usefixtures("interrupted")
+def test_after_ctrl_c_the_table_is_printed_without_waiting_for_checks(run_fit, monkeypatch):
+    monkeypatch.setattr(findings.Findings, "attempt", lambda _, name: pytest.fail(f"{name} was computed"))
+    status, out, _ = run_fit()
+    assert status == 3
+    assert re.search(r"NOT CONVERGED.*log HR.*Unchecked", out, re.DOTALL)
+
+
+def test_ctrl_c_during_the_checks_still_prints_the_table(run_fit, calls, monkeypatch):
+    monkeypatch.setattr(findings.Findings, "attempt", press_ctrl_c)
+    status, out, _ = run_fit()
+    assert status == 130
+    assert re.search(r"log HR.*Converged.*Unchecked", out, re.DOTALL)
+
+
+@pytest.mark.usefixtures("interrupted", "no_plots")
+def test_ctrl_c_during_sampling_prints_and_writes_the_draws_so_far(run_fit, run, fit, tmp_path):
     status, out, err = run_fit("--format", "json", "--out", tmp_path)
     kept = bcc.load(tmp_path / "fit.nc").beta
     assert (status, json.loads(out)["converged"]) == (3, False)
