@@ -34,6 +34,24 @@ def fit(refit):
 
 
 @pytest.fixture(scope="session")
+def selected_cohort():
+    """A log-normal biomarker with so strong an effect that non-cases are far from a random sample."""
+    cohort = bcc.simulate_cohort(effects={"biomarker": 2.0}, rate=0.008, seed=4)
+    return cohort.assign(biomarker=np.exp(cohort["biomarker"]))
+
+
+@pytest.fixture(scope="session")
+def selected_study(selected_cohort):
+    return bcc.sample_case_cohort(selected_cohort, "biomarker", size=800)
+
+
+@pytest.fixture(scope="session")
+def selected_fit(refit, selected_study):
+    formula = "Surv(time, event) ~ np.log(biomarker) + age + smoker"
+    return refit(selected_study, formula, subcohort=None, draws=200)
+
+
+@pytest.fixture(scope="session")
 def people():
     return pd.DataFrame({"biomarker": [0.0, 1.5], "age": [55, 70], "smoker": [0, 1]}, ["low", "high"])
 

@@ -77,14 +77,14 @@ def test_a_composition_comes_back_as_raw_shares_whose_log_ratios_were_drawn(shar
     np.testing.assert_allclose(drawn.std() / seen.std(), 1, atol=4 / np.sqrt(2 * len(seen)))
 
 
-def test_a_column_modelled_on_the_log_scale_comes_back_in_its_own_units(refit, fit, study):
-    skewed = study.assign(biomarker=np.exp(study["biomarker"]))
-    logged = refit(skewed, "Surv(time, event) ~ np.log(biomarker) + age + smoker")
-    (table,), gaps = logged.completed_cohorts(1), study["biomarker"].isna()
-    assert table["biomarker"][~gaps].equals(skewed["biomarker"][~gaps])
-    assert np.log(table["biomarker"][gaps]).std() == pytest.approx(1, abs=0.15)
-    assert logged.imputation_parameters()["column"].values.tolist() == ["log(biomarker)"]
-    assert not logged.check_imputation().flagged
+def test_a_column_modelled_on_the_log_scale_comes_back_in_its_own_units(
+    selected_fit, selected_study, selected_cohort
+):
+    (table,), gaps = selected_fit.completed_cohorts(1), selected_study["biomarker"].isna()
+    drawn, true = table["biomarker"], selected_cohort["biomarker"]
+    assert drawn[~gaps].equals(true[~gaps])
+    assert np.log(drawn[gaps]).std() == pytest.approx(np.log(true[gaps]).std(), rel=0.15)
+    assert selected_fit.imputation_parameters()["column"].values.tolist() == ["log(biomarker)"]
 
 
 def test_parameters_are_labelled_and_near_the_full_cohorts_regression(fit):
@@ -96,7 +96,6 @@ def test_parameters_are_labelled_and_near_the_full_cohorts_regression(fit):
 
 def test_collapsed_parameters_are_unchanged_by_a_gibbs_step(shares_fit, shares_study):
     # Given a completed cohort, the Jeffreys posterior is conjugate. Its average is the marginal posterior.
-
     rng, parts = np.random.default_rng(0), ["$a_$ <b>", "n/6"]
     like = bcc.log_ratios(shares_study, parts, subcohort="subcohort")
     predictors = np.column_stack([np.ones(len(shares_study)), shares_study["age"]])

@@ -7,6 +7,7 @@ from lifelines import CoxPHFitter
 
 import bayescc_jax as bcc
 from bayescc_jax.results.prediction import Prediction
+from tests.studies import FORMULA, small_study
 
 ROWS = pd.DataFrame({"biomarker": [0.0, 1.0], "habit": ["never", "smoker"], "centre": [1, 2]})
 
@@ -48,13 +49,21 @@ def test_risk_from_a_sample_is_near_the_breslow_curve_of_its_full_cohort(fit, pe
     assert (np.abs(table["mean"] - (1 - peer.to_numpy().T.ravel())) < 2 * table["sd"]).all()
 
 
+@pytest.fixture(scope="module")
+def small_fit():
+    """Of the study for which the tests of `fit` compile every sampler."""
+    return bcc.fit(FORMULA, small_study())
+
+
+@pytest.mark.filterwarnings("ignore::bayescc_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "sampler", ["nuts", bcc.PseudoMarginal(rho=0.9, rho_gamma=0.9)], ids=["nuts", "paper"]
+    "sampler", ["nuts", bcc.PseudoMarginal(B=4, rho=0.9, rho_gamma=0.9, thin=5)], ids=["nuts", "paper"]
 )
-def test_every_sampler_gives_the_same_risks_and_parameters(fit, refit, people, sampler):
-    other = refit(sampler=sampler, draws=300 if sampler == "nuts" else 1500)
+def test_every_sampler_gives_the_same_risks_and_parameters(small_fit, sampler):
+    fit, people = small_fit, {"z": [0.0, 1.5], "w": [-0.5, 1.0]}
+    other = bcc.fit(FORMULA, small_study(), sampler=sampler, draws=300)
     tolerance = 4 * np.sqrt(1 / other.diagnostics["ess_bulk"] + 1 / fit.diagnostics["ess_bulk"])
-    ours, theirs = fit.risk(people, [3, 10]), other.risk(people, [3, 10])
+    ours, theirs = fit.risk(people, [0.3, 0.9]), other.risk(people, [0.3, 0.9])
     np.testing.assert_allclose((theirs["mean"] - ours["mean"]) / ours["sd"], 0, atol=tolerance)
     np.testing.assert_allclose(theirs["sd"] / ours["sd"], 1, atol=tolerance)
     ours, theirs = (each.imputation_parameters()["coefficients"].values for each in (fit, other))

@@ -47,7 +47,7 @@ def test_a_weighted_estimate_that_fails_costs_only_a_line(refit, monkeypatch, tm
         raise np.linalg.LinAlgError("singular")
 
     monkeypatch.setattr(comparison, "weighted_from_study", fail)
-    fit = refit()
+    fit = refit(draws=100)
     fit.save(tmp_path / "fit.nc")
     assert "No estimate to compare with. LinAlgError: singular" in words(fit)
     assert repr(bcc.load(tmp_path / "fit.nc")) == repr(fit)

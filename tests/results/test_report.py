@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.results import report_figures
+from bayescc_jax.results import report, report_figures
 from bayescc_jax.results.report import html_report
 from bayescc_jax.results.report_methods import methods_paragraph
 
@@ -30,16 +30,13 @@ class Document(HTMLParser):
 
 
 @pytest.fixture(scope="module")
-def study():
-    study = bcc.sample_case_cohort(bcc.simulate_cohort(seed=0), "biomarker", fraction=0.1, seed=0)
-    study["smoker"] = study["smoker"].map({0: "0 never", 1: LEVEL})
-    return study.rename(columns={"biomarker": MARKER, "diet": AUXILIARY})
-
-
-@pytest.fixture(scope="module")
-def fit(study):
-    formula = f"Surv(time, event) ~ `{MARKER}` + age + smoker"
-    return bcc.fit(formula, study, auxiliary=[AUXILIARY], subcohort="subcohort", seed=31)
+def fit(refit, study):
+    """The expensive column keeps its name, since another would need a new compilation."""
+    table = study.assign(smoker=study["smoker"].map({0: "0 never", 1: LEVEL}))
+    table = table.rename(columns={"age": MARKER, "diet": AUXILIARY})
+    return refit(
+        table, f"Surv(time, event) ~ biomarker + `{MARKER}` + smoker", auxiliary=[AUXILIARY], seed=31
+    )
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +51,13 @@ def test_names_and_levels_stay_text(html, fit):
     assert any(LEVEL in term for term in fit.terms)
 
 
+def test_the_names_of_expensive_columns_stay_text(shares_fit, monkeypatch):
+    monkeypatch.setattr(report, "_figure", lambda *arguments: "")
+    document = Document(html_report(shares_fit, "shares.csv"))
+    assert document.tags <= set(TAGS.split())
+    assert "alr($a_$ <b>)" in document.texts
+
+
 def test_every_plot_is_drawn_and_nothing_is_loaded_from_elsewhere(html):
     addresses = Document(html).addresses
     assert all(address.startswith("data:") for address in addresses)
@@ -66,7 +70,7 @@ def test_the_report_holds_the_fits_own_figures(html, fit, study):
     for fact in (
         f"{row.hr:.2f} ({row.hr_lower:.2f}, {row.hr_upper:.2f})",
         f"had 4,000 members, of whom {study['event'].sum()} had the event",
-        f"complete for {study[MARKER].count()} members",
+        f"complete for {study['biomarker'].count()} members",
         f"largest R-hat was {fit.summary()['r_hat'].max():.3f}",
         "seed 31",
         f"bayescc-jax {bcc.__version__}",

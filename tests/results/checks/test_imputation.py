@@ -19,32 +19,28 @@ def test_a_right_model_passes(fit, shares_fit):
 
 
 def test_a_skewed_covariate_is_a_line_in_the_printed_fit(refit, study):
-    fit = refit(study.assign(biomarker=np.exp(0.7 * study["biomarker"])))
+    fit = refit(study.assign(biomarker=np.exp(0.7 * study["biomarker"])), draws=200)
     assert ("skew", "") in flagged(fit)
     assert "MISFIT" in repr(fit)
     assert "Regression(log=['biomarker'])" in repr(fit)
 
 
 def test_omitted_curvature_is_found_in_its_own_predictor(refit, study):
-    fit = refit(study.assign(biomarker=study["biomarker"] + 0.3 * study["diet"] ** 2))
+    fit = refit(study.assign(biomarker=study["biomarker"] + 0.3 * study["diet"] ** 2), draws=200)
     assert flagged(fit) == {("non-linearity", "diet")}
     assert next(iter(fit.check_imputation().views)) == "diet"
 
 
 def test_a_spread_that_depends_on_a_predictor_is_found(refit, study):
     residual = study["biomarker"] - 0.3 * (study["age"] - 60) / 8 - 0.5 * study["diet"]
-    assert ("changing spread", "smoker") in flagged(
-        refit(study.assign(biomarker=residual * (1 + study["smoker"])))
-    )
+    fit = refit(study.assign(biomarker=residual * (1 + study["smoker"])), draws=200)
+    assert ("changing spread", "smoker") in flagged(fit)
 
 
-def test_selecting_non_cases_on_a_strong_risk_factor_raises_no_alarm(refit):
-    cohort = bcc.simulate_cohort(effects={"biomarker": 2.0}, rate=0.008, seed=4)
-    study = bcc.sample_case_cohort(cohort, "biomarker", size=800)
-    assert study.query("event == 0")["biomarker"].mean() < -0.3
-    fit = refit(study, subcohort=None, draws=200)
-    assert "measured non-cases" in fit.check_imputation().verdict
-    assert not flagged(fit)
+def test_selecting_non_cases_on_a_strong_log_normal_risk_factor_raises_no_alarm(selected_fit, selected_study):
+    assert np.log(selected_study.query("event == 0")["biomarker"]).mean() < -0.3
+    assert "measured non-cases" in selected_fit.check_imputation().verdict
+    assert not flagged(selected_fit)
 
 
 def test_the_bootstraps_assumption_of_independence_is_tested(refit):

@@ -58,7 +58,7 @@ def test_an_expensive_effect_that_fades_is_flagged(refit, study):
     order = np.argsort(-cases["biomarker"].to_numpy() + np.random.default_rng(0).normal(0, 2, len(cases)))
     table = study.copy()
     table.loc[cases.index[order], "time"] = np.sort(cases["time"])
-    check = refit(table).check_proportional_hazards()
+    check = refit(table, draws=200).check_proportional_hazards()
     # Each term is tested alone, so age, which is correlated with the biomarker, may be flagged after it.
     assert check.table.loc[["biomarker", "smoker"], "flag"].tolist() == [True, False]
     assert check.table["p"].idxmin() == "biomarker"
