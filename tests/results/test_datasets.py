@@ -10,6 +10,11 @@ def test_arviz_agrees_with_the_summary(fit):
     np.testing.assert_allclose(theirs[columns].astype(float), ours[columns], rtol=1e-6)
 
 
+def test_the_tail_ess_is_arvizs_at_the_5_and_95_percent_quantiles(fit):
+    theirs = az.ess(fit.to_arviz(), method="tail", prob=(0.05, 0.95))["beta"]
+    np.testing.assert_allclose(theirs, fit.summary()["ess_tail"], rtol=1e-6)
+
+
 def test_arviz_draws_traces_and_finds_its_own_statistics(fit):
     data = fit.to_arviz()
     az.plot_trace(data)
