@@ -64,11 +64,9 @@ def sampler_of(options: Namespace) -> Sampler:
         raise DataError(
             f"--{next(iter(given))} belongs to --sampler pseudo-marginal, not {options.sampler}. Remove one."
         )
-    return (
-        PseudoMarginal(**given)
-        if given or options.sampler == "pseudo-marginal"
-        else options.sampler or "auto"
-    )
+    if given or options.sampler == "pseudo-marginal":
+        return PseudoMarginal(**given)
+    return options.sampler or "auto"
 
 
 def imputation_of(options: Namespace) -> Regression | Bootstrap | None:
@@ -79,13 +77,9 @@ def imputation_of(options: Namespace) -> Regression | Bootstrap | None:
             "--log-scale belongs to --imputation regression, and --within to --imputation bootstrap. "
             "Choose one of the two models."
         )
-    return (
-        Bootstrap(options.within)
-        if is_bootstrap
-        else Regression(options.log_scale)
-        if is_regression
-        else None
-    )
+    if is_bootstrap:
+        return Bootstrap(options.within)
+    return Regression(options.log_scale) if is_regression else None
 
 
 def cohort_size_of(texts: Sequence[str] | None, strata: int) -> int | dict[Any, int] | None:

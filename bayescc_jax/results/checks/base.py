@@ -87,9 +87,8 @@ class Check:
             return self.table, ""
         keys = {name: name == "p" for name in ("flag", "p") if name in self.table}
         ordered = self.table.sort_values(list(keys), ascending=list(keys.values()), kind="stable")
-        return ordered.head(
-            _MOST_PRINTED // 2
-        ), f"The other {len(ordered) - _MOST_PRINTED // 2} are in .table."
+        count = _MOST_PRINTED // 2
+        return ordered.head(count), f"The other {len(ordered) - count} are in .table."
 
 
 def adjusted(p: Float[np.ndarray, " tests"]) -> Float[np.ndarray, " tests"]:
