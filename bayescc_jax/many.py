@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float
 from bayescc_jax.data.prior_choice import check_proper
 from bayescc_jax.errors import ConvergenceWarning, DataError
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.inference.diagnostics import Mixing
 from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.memory import check_fits, cohorts_per_batch
+from bayescc_jax.inference.mixing import Mixing
 from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.run import Run
 from bayescc_jax.inference.settings import Sampler, Settings

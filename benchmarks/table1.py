@@ -12,7 +12,8 @@ import pandas as pd
 
 import bayescc_jax as bcc
 from bayescc_jax.data.study import prepare
-from bayescc_jax.inference.diagnostics import HIGHEST_R_HAT, mixing
+from bayescc_jax.inference.diagnostics import HIGHEST_R_HAT
+from bayescc_jax.inference.mixing import mixing
 from bayescc_jax.weighted import estimate
 from benchmarks import replicates as mc
 from benchmarks.table1_report import ALGORITHM_1, BAYES, FULL, MISSIZED, NPMLE, SETTINGS, WEIGHTED, report

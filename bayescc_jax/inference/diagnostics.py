@@ -1,48 +1,14 @@
 """Whether draws can be trusted, and if not, why."""
 
-import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from bayescc_jax.inference.setup import QUADRATURE_TOLERANCE
 
 HIGHEST_R_HAT = 1.01
 _ESS_PER_CHAIN, _ESS_ENOUGH = 100, 400
-_FEWEST_DRAWS = 8
-
-
-class Mixing(NamedTuple):
-    """Rank-normalised diagnostics (Vehtari et al., 2021) for each term. NaN where draws never vary."""
-
-    mcse_mean: Float[np.ndarray, "*cohorts terms"]
-    ess_bulk: Float[np.ndarray, "*cohorts terms"]
-    ess_tail: Float[np.ndarray, "*cohorts terms"]
-    r_hat: Float[np.ndarray, "*cohorts terms"]
-
-
-def mixing(draws: Float[np.ndarray, "*cohorts chains draws terms"]) -> Mixing:
-    from arviz_stats.base import array_stats
-
-    draws = np.moveaxis(draws, -1, -3)
-    if draws.shape[-1] < _FEWEST_DRAWS:
-        return Mixing(*np.full((4, *draws.shape[:-2]), np.nan))
-    # R-hat needs two chains, so one is compared with itself, half against half.
-    half = draws.shape[-1] // 2
-    several = (
-        draws if draws.shape[-2] > 1 else np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
-    )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        found = (
-            array_stats.mcse(draws, method="mean"),
-            array_stats.ess(draws, method="bulk"),
-            array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-            array_stats.rhat(several),
-        )
-    return Mixing(*np.where(np.ptp(draws, axis=(-2, -1)) > 0, found, np.nan))
 
 
 def longest_stuck_run(moved: Bool[np.ndarray, "chains draws"]) -> int:

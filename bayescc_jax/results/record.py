@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayescc_jax.data.encoding import Encoding
-from bayescc_jax.inference.diagnostics import Diagnostics, Mixing
+from bayescc_jax.inference.diagnostics import Diagnostics
+from bayescc_jax.inference.mixing import Mixing
 from bayescc_jax.inference.run import Run
 from bayescc_jax.inference.samplers import Nuts
 from bayescc_jax.inference.settings import PseudoMarginal

@@ -13,7 +13,8 @@ import pandas as pd
 from bayescc_jax.atomic import replacing
 from bayescc_jax.data.encoding import Encoding
 from bayescc_jax.errors import DataError
-from bayescc_jax.inference.diagnostics import Diagnostics, Mixing
+from bayescc_jax.inference.diagnostics import Diagnostics
+from bayescc_jax.inference.mixing import Mixing
 from bayescc_jax.results.checks.base import Check, Curve, View
 from bayescc_jax.results.comparison import Comparison
 from bayescc_jax.results.datasets import ARVIZ_NAMES, draw_groups
@@ -78,7 +79,7 @@ def save(record: Record, findings: Findings, path: str | os.PathLike, overwrite:
     try:
         with replacing(path) as temporary:
             tree.to_netcdf(temporary, engine="h5netcdf")
-            _check_destination(path, overwrite)  # the checks above may have taken a while
+            _check_destination(path, overwrite)  # Someone may have taken the name meanwhile.
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise DataError(f"Cannot write {str(path)!r}: {reason}. Choose another place.") from error
@@ -151,10 +152,9 @@ def _rebuild(stored: dict[str, Any], groups: dict[str, "xr.Dataset"]) -> tuple[R
         mixing=Mixing(**{name: np.array(each, float) for name, each in stored["mixing"].items()}),
         diagnostics=Diagnostics(*(stored["diagnostics"][field.name] for field in fields(Diagnostics))),
     )
-    found = {name: groups[group] for name, group in _GROUPS.items() if group in groups}
-    return record, Findings(
-        None, found | {name: _from_plain(each) for name, each in stored["findings"].items()}
-    )
+    found: dict[str, Any] = {name: groups[group] for name, group in _GROUPS.items() if group in groups}
+    found |= {name: _from_plain(each) for name, each in stored["findings"].items()}
+    return record, Findings(None, found)
 
 
 def _to_plain(finding: Check | Comparison | Unavailable | None) -> dict[str, Any] | None:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from bayescc_jax.inference.diagnostics import Mixing
+from bayescc_jax.inference.mixing import Mixing
 
 INTERVAL = (0.025, 0.975)
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bayescc_jax.inference.diagnostics import Diagnostics, longest_stuck_run, mixing
+from bayescc_jax.inference.diagnostics import Diagnostics, longest_stuck_run
 from bayescc_jax.inference.draws import Layout
 
 GOOD = Diagnostics(4, 1000, 1.002, 2000, 2000, 0.8, 5, 0.03, np.nan, 0, 0, 1e-6, False)
@@ -30,13 +30,6 @@ def test_each_check_can_fail_alone(change, message):
 
 def test_a_stuck_run_does_not_cross_chains():
     assert longest_stuck_run(np.array([[1, 1, 0, 0], [0, 0, 0, 1]], bool)) == 3
-
-
-def test_one_drifting_chain_has_a_high_r_hat_and_a_frozen_one_has_none():
-    drifting = np.random.default_rng(0).normal(size=1000) + np.linspace(0, 1, 1000)
-    r_hat = mixing(np.stack([drifting, np.ones(1000)], axis=-1)[None]).r_hat
-    assert r_hat[0] > 1.01
-    assert np.isnan(r_hat[1])
 
 
 def test_the_kept_hazard_is_bounded_and_its_bins_never_cross_strata():
