@@ -11,7 +11,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from bayescc_jax.cox.partial_likelihood import log_denominators
@@ -21,7 +20,7 @@ from bayescc_jax.estimators.levels import Levels
 from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.priors import Prior
 from bayescc_jax.estimators.routes.base import Laws, Noise, Route
-from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL, exponential, log_normal_density
+from bayescc_jax.imputation.gaussian_noise import central_exponential_noise, exponential, log_normal_density
 from bayescc_jax.leaf import Leaf
 
 
@@ -45,6 +44,37 @@ class Block(eqx.Module):
 class Extras(NamedTuple):
     jumps: Float[Array, " slots"]
     gamma: Float[Array, " size"]
+
+
+class Rows(NamedTuple):
+    """Each block's typical risks and cumulative baseline hazards, and the log likelihood of them all."""
+
+    risks: list[Float[Array, " rows"]]
+    hazards: list[Float[Array, " rows"]]
+    total: Float[Array, ""]
+
+
+class Retuning(NamedTuple):
+    """New values for what the estimator freezes at the mode."""
+
+    weights: tuple[Float[Leaf, " rows"], ...]
+    hazards: tuple[Float[Leaf, " rows"], ...]
+    excess: Float[Leaf, " groups"] | None
+
+
+class Ascent(NamedTuple):
+    """The log estimate at a position, and what mode finding needs with it.
+
+    Attributes:
+        retuning: The frozen quantities as they would be here.
+        refinement: What doubling the order adds to the value. Zero unless asked for.
+    """
+
+    value: Float[Leaf, ""]
+    gradient: Float[Leaf, " size"]
+    draw: Draw
+    retuning: Retuning
+    refinement: Float[Leaf, ""]
 
 
 class IntegratedEstimator(Estimator):
@@ -75,7 +105,7 @@ class IntegratedEstimator(Estimator):
         return sum(block.count.shape[-1] for block in self.blocks)
 
     def _noise_shapes(self) -> Noise:
-        hazard = {"hazard": np.full(self.event_slot.shape[-1], UNIT_EXPONENTIAL)}
+        hazard = {"hazard": central_exponential_noise(self.event_slot.shape[-1])}
         return hazard if self.route is None else hazard | self.route.central_noise()
 
     def _likelihood(self, beta: Array, nuisance: Array, noise: Noise) -> tuple[Array, Extras]:
@@ -85,40 +115,50 @@ class IntegratedEstimator(Estimator):
         beta, log_prior, extras = aux
         return Draw(beta, log_prior, *extras)
 
-    def _ascent(self, position: Array, noise: Noise) -> tuple[Array, Array, Draw, "Retuning"]:
-        """The log estimate, its gradient, and the frozen quantities as they would be at this position.
+    def _ascent(self, position: Array, noise: Noise, refine: Bool[Array, ""]) -> Ascent:
+        """All that set-up needs, so that it compiles one program.
 
         A row's E[exp(eta) | outcome] is minus its log likelihood's derivative in its hazard, so one
-        backward pass gives everything.
+        backward pass gives the gradient and the new tuning.
         """
 
         def log_estimate(position: Array, nudges: tuple) -> tuple[Array, tuple]:
             coordinates = self.location + self.factor @ position
             beta, log_density, log_prior = self.prior(coordinates[: self.prior.size])
-            value, extras, rows = self._integrate(beta, coordinates[self.prior.size :], noise, nudges)
-            return log_density + value, (Draw(beta, log_prior, *extras), rows)
+            nuisance = coordinates[self.prior.size :]
+            value, extras, rows = self._integrate(beta, nuisance, noise, nudges)
+            return log_density + value, (Draw(beta, log_prior, *extras), nuisance, rows)
 
         nudges = tuple(jnp.zeros_like(block.count) for block in self.blocks)
         differentiated = jax.value_and_grad(log_estimate, argnums=(0, 1), has_aux=True)
-        (value, (draw, rows)), (gradient, slopes) = differentiated(position, nudges)
+        (value, (draw, nuisance, rows)), (gradient, slopes) = differentiated(position, nudges)
 
-        weights, hazards, excess = [], [], []
-        for block, slope, (risk, hazard) in zip(self.blocks, slopes, rows, strict=True):
+        weights, excess = [], []
+        for block, slope, risk, hazard in zip(self.blocks, slopes, rows.risks, rows.hazards, strict=True):
             weight = -slope / risk
             weights.append(jnp.where(jnp.isfinite(weight) & (weight > 0), weight, block.count))
-            hazards.append(hazard)
             excess.append(-slope * hazard - (0 if block.event is None else block.count * block.event))
         route_tuning = None if self.route is None else self.route.summarise_excess(tuple(excess))
-        return value, gradient, draw, Retuning(tuple(weights), tuple(hazards), route_tuning)
+
+        refinement = jnp.zeros_like(value)
+        if self.route is not None and self.route.has_quadrature:
+            order = 2 * self.order
+            laws = self.route.laws(draw.beta, nuisance[: self._gamma_size], noise, order)
+            finer = jax.lax.cond(
+                refine, lambda: self._row_total(laws, rows.hazards, order), lambda: rows.total
+            )
+            refinement = finer - rows.total
+        retuning = Retuning(tuple(weights), tuple(rows.hazards), route_tuning)
+        return Ascent(value, gradient, draw, retuning, refinement)
 
     @property
-    def _tuning(self) -> "Retuning":
+    def _tuning(self) -> Retuning:
         weights, hazards = (
             tuple(getattr(block, name) for block in self.blocks) for name in ("weight", "typical_hazard")
         )
         return Retuning(weights, hazards, getattr(self.route, "excess", None))
 
-    def _retuned(self, retuning: "Retuning") -> "IntegratedEstimator":
+    def _retuned(self, retuning: Retuning) -> "IntegratedEstimator":
         parts = zip(self.blocks, retuning.weights, retuning.hazards, strict=True)
         blocks = tuple(
             replace(block, weight=weight, typical_hazard=hazard) for block, weight, hazard in parts
@@ -132,7 +172,7 @@ class IntegratedEstimator(Estimator):
 
     def _integrate(
         self, beta: Array, nuisance: Array, noise: Noise, nudges: tuple
-    ) -> tuple[Array, Extras, list]:
+    ) -> tuple[Array, Extras, Rows]:
         measured, timeline = self.measured, self.measured.timeline
         gamma, levels = jnp.split(nuisance, [self._gamma_size])
         laws = (
@@ -152,7 +192,7 @@ class IntegratedEstimator(Estimator):
             table = deposit(table, block.cells, block.weight * risk)
         sums = timeline.risk_set_sums(table)
 
-        gaps = exponential(noise["hazard"])
+        gaps = exponential(noise["hazard"]).astype(sums.dtype)
         if levels.size:
             assert self.levels is not None
             gaps, log_density = self.levels.apply(gaps, levels)
@@ -164,18 +204,16 @@ class IntegratedEstimator(Estimator):
         hazard_table = timeline.partial_sums(jumps)
         value -= measured_table[1:] @ hazard_table[1:]
         hazards = [collect(hazard_table.astype(block.count.dtype), block.cells) for block in self.blocks]
-        for block, law, hazard, nudge in zip(self.blocks, laws.blocks, hazards, nudges, strict=True):
-            by_row = law.log_likelihood(hazard + nudge, block.event, self.order)
-            # The mask also stops XLA pulling the rows' arithmetic into the sum, at twice the cost.
-            value += jnp.dot(
-                block.count, jnp.where(block.count > 0, by_row, 0), preferred_element_type=value.dtype
+        nudged = [hazard + nudge for hazard, nudge in zip(hazards, nudges, strict=True)]
+        rows = Rows(risks, hazards, self._row_total(laws, nudged, self.order))
+        return value + rows.total, Extras(jumps, laws.gamma), rows
+
+    def _row_total(self, laws: Laws, hazards: list[Array], order: int) -> Float[Array, ""]:
+        """The incomplete rows' log likelihood, given their cumulative baseline hazards."""
+        total = jnp.zeros(())
+        for block, law, hazard in zip(self.blocks, laws.blocks, hazards, strict=True):
+            by_row = law.log_likelihood(hazard, block.event, order)
+            total += jnp.dot(
+                block.count, jnp.where(block.count > 0, by_row, 0), preferred_element_type=total.dtype
             )
-        return value, Extras(jumps, laws.gamma), list(zip(risks, hazards, strict=True))
-
-
-class Retuning(NamedTuple):
-    """New values for what the estimator freezes at the mode."""
-
-    weights: tuple[Float[Leaf, " rows"], ...]
-    hazards: tuple[Float[Leaf, " rows"], ...]
-    excess: Float[Leaf, " groups"] | None
+        return total

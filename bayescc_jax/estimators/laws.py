@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bayescc_jax.estimators.row_integrals import LARGEST_TABLE, interpolate, normal_log_survival
+from bayescc_jax.estimators import chebyshev
+from bayescc_jax.estimators.components import max_components, sum_components
+from bayescc_jax.estimators.row_integrals import LARGEST_TABLE, normal_log_survival
 from bayescc_jax.imputation.bootstrap import BootstrapModel
 
 
@@ -67,11 +69,15 @@ class MixtureLaw(Law):
             return risk[0]
         # E[exp(eta)] need not exist, as with a log-normal covariate, so each risk saturates where
         # surviving it becomes unlikely.
-        return jnp.sum(jax.nn.softmax(self.log_weight, axis=0) * risk / (1 + typical_hazard * risk), axis=0)
+        weight, _ = _shifted_exp(self.log_weight)
+        return sum_components(weight * risk / (1 + typical_hazard * risk)) / sum_components(weight)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
         terms = self.log_weight + self.components.log_likelihood(hazard, event, order)
-        return terms[0] if len(terms) == 1 else jax.nn.logsumexp(terms, axis=0)
+        if len(terms) == 1:
+            return terms[0]
+        likelihood, shift = _shifted_exp(terms)
+        return shift + jnp.log(sum_components(likelihood))
 
 
 class SharedAtomsLaw(Law):
@@ -94,18 +100,14 @@ class SharedAtomsLaw(Law):
         # A case draws its atom in proportion to the atom's risk.
         weights = [self.weights] if event is None else [self.weights, self.weights * relative]
 
-        def log_survival(x: Float[Array, " nodes"]) -> Float[Array, "nodes functions"]:
-            survival = jnp.exp(-(relative - lowest[model.atom_group])[:, None] * x)
-            sums = [
-                jnp.log(model.group_sums(each[:, None] * survival)) - lowest[:, None] * x for each in weights
-            ]
-            return jnp.concatenate(sums).T
-
         typical = self.typical_risk(hazard)
-        which = (
-            (self.group if model.groups > 1 else None) if event is None else self.group + model.groups * event
-        )
-        survival = interpolate(log_survival, hazard * typical, which, min(order, 2 * LARGEST_TABLE))
+        nodes, argument = chebyshev.hazard_nodes(hazard * typical, min(order, 2 * LARGEST_TABLE))
+        by_atom = jnp.exp(-(relative - lowest[model.atom_group])[:, None] * nodes)
+        # Per unit of hazard, so that a row's error shrinks with its hazard.
+        table = [jnp.log(model.group_sums(w[:, None] * by_atom)) / nodes - lowest[:, None] for w in weights]
+        column = self._group if event is None else self.group + model.groups * event
+        read = chebyshev.interpolate(jnp.concatenate(table).T, argument, column)
+        survival = hazard * typical * read
         return survival if event is None else survival + jnp.where(event, jnp.log(typical), 0)
 
     @property
@@ -120,3 +122,10 @@ class SharedAtomsLaw(Law):
 def _exp(eta: Array) -> Array:
     """Capped, since a far quadrature node must give a zero likelihood and not NaN."""
     return jnp.exp(jnp.minimum(eta, 200 if eta.dtype == jnp.float64 else 35))
+
+
+def _shifted_exp(terms: Float[Array, "components rows"]) -> tuple[Array, Float[Array, " rows"]]:
+    """exp(terms - shift), and the shift, which is each row's largest term."""
+    largest = max_components(jax.lax.stop_gradient(terms))
+    shift = jnp.where(jnp.isfinite(largest), largest, 0)
+    return jnp.exp(terms - shift), shift

@@ -1,30 +1,65 @@
-"""The probability of surviving an uncertain cumulative hazard: log E[exp(-x exp(V))]."""
+"""The probability of surviving an uncertain cumulative hazard: f = log E[exp(-x exp(V))]."""
 
-from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from scipy.special import roots_hermitenorm
 
-from bayescc_jax.padding import pad
+from bayescc_jax.estimators import chebyshev
+from bayescc_jax.estimators.components import sum_components
 
 LARGEST_TABLE = 64
+_LARGEST_TABLE_OVER_VARIANCES = 16  # Beyond it, quadrature in each row is more accurate for its cost.
+_VARIANCE_NODES = 5
 _FEW_ROWS = 128
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def normal_log_survival(x: Float[Array, "*rows"], variance: Float[Array, "*#rows"], order: int) -> Array:
-    """For V ~ N(0, variance). When rows share the variance this is one function, read from a table."""
+    """For V ~ N(0, variance). Many rows read it from a table, over x and any spread of variances."""
+    return _integrals(x, variance, order, with_slopes=False)[0]
+
+
+@normal_log_survival.defjvp
+def _normal_log_survival_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The slopes are integrals too. Differentiating the table instead is slower to compile and to run."""
+    (x, variance), (d_x, d_variance) = primals, tangents
+    value, in_x, in_variance = _integrals(x, variance, order, with_slopes=True)
+    return value, in_x * d_x + in_variance * d_variance.astype(x.dtype)
+
+
+def _integrals(x: Array, variance: Array, order: int, with_slopes: bool) -> list[Array]:
+    """f, and if asked its slopes in x and in the variance."""
     if x.size <= _FEW_ROWS:
-        return _gauss_hermite(x, variance, 3 * order)
-    if variance.size > 1 or order > LARGEST_TABLE:
-        return _gauss_hermite(x, variance, order // 2)
-    shared = variance.reshape(()).astype(float)
-    return interpolate(lambda nodes: _gauss_hermite(nodes, shared, 3 * order)[:, None], x, None, order)
+        return _gauss_hermite(x, variance, 3 * order // 2, with_slopes)
+    if order > (LARGEST_TABLE if variance.size == 1 else _LARGEST_TABLE_OVER_VARIANCES):
+        return _gauss_hermite(x, variance, order // 2, with_slopes)
+
+    nodes, argument = chebyshev.hazard_nodes(x, order)
+    if variance.size == 1:
+        tables = _gauss_hermite(nodes, variance.reshape(()).astype(float), 3 * order, with_slopes)
+
+        def read(table: Array) -> Array:
+            return chebyshev.interpolate(table, argument)
+
+    else:
+        # For a large x, f bends most near a variance of zero, where the root crowds the nodes.
+        roots, across = chebyshev.even_nodes(jnp.sqrt(variance + 0.1).astype(x.dtype), _VARIANCE_NODES)
+        variances = jnp.maximum(roots**2 - 0.1, 0)[:, None]
+        tables = _gauss_hermite(nodes[None], variances, order, with_slopes)
+
+        def read(table: Array) -> Array:
+            return chebyshev.interpolate_twice(table, across, argument)
+
+    # What vanishes with x is tabulated per unit of it, so that a row's error shrinks with its hazard.
+    value = x * read(tables[0] / nodes)
+    return [value, read(tables[1]), x * read(tables[2] / nodes)] if with_slopes else [value]
 
 
-def _gauss_hermite(x: Array, variance: Array, count: int) -> Array:
+def _gauss_hermite(x: Array, variance: Array, count: int, with_slopes: bool) -> list[Array]:
     """Quadrature centred on the integrand's mode and scaled by its curvature."""
     sd = jnp.sqrt(variance + 1e-20).astype(x.dtype)
     # The mode is at -W(x sd^2) / sd. Any nearby centre serves, so Lambert's W is approximated
@@ -37,82 +72,14 @@ def _gauss_hermite(x: Array, variance: Array, count: int) -> Array:
     column = (-1,) + (1,) * x.ndim
     log_weights = (np.log(weights / weights.sum()) + nodes**2 / 2).astype(x.dtype).reshape(column)
     points = mode + width * nodes.astype(x.dtype).reshape(column)
+    risk = jnp.exp(sd * points)
+    peak = jax.lax.stop_gradient(-(mode**2) / 2 - x * jnp.exp(sd * mode))
+    terms = jnp.exp(log_weights - points**2 / 2 - x * risk - peak)
 
-    def log_integrand(z: Array) -> Array:
-        return -(z**2) / 2 - x * jnp.exp(sd * z)
-
-    peak = jax.lax.stop_gradient(log_integrand(mode))
-    return peak + jnp.log(width * jnp.exp(log_weights + log_integrand(points) - peak).sum(axis=0))
-
-
-def interpolate(
-    functions: Callable[[Float[Array, " nodes"]], Float[Array, "nodes functions"]],
-    x: Float[Array, "*rows"],
-    which: Int[Array, "*rows"] | None,
-    order: int,
-) -> Float[Array, "*rows"]:
-    """Evaluate functions that vanish at zero on many rows, from their values at `order` nodes.
-
-    f(x) / x is fitted by a Chebyshev series in sqrt(x) / (1 + sqrt(x)), over the range that the rows
-    span. So a row costs a polynomial, and its error shrinks with x, which is small for most rows.
-
-    Args:
-        functions: Gives every function at each node.
-        x: Where each row needs its function.
-        which: Each row's function; None for the first.
-        order: The number of terms.
-    """
-    root = jnp.sqrt(x + 1e-30)
-    largest = jax.lax.stop_gradient(root.max()).astype(float) + 0.1
-    top = largest / (1 + largest)
-
-    angles = np.pi * (np.arange(order) + 0.5) / order
-    at_nodes = top * (np.cos(angles) + 1) / 2
-    nodes = (at_nodes / (1 - at_nodes)) ** 2
-    transform = np.cos(np.outer(np.arange(order), angles)) * 2 / order
-    transform[0] /= 2
-    values = functions(nodes) / nodes[:, None]
-    argument = (2 / top).astype(x.dtype) * root / (1 + root) - 1
-
-    def by_row(coefficients: Array) -> Array:
-        return coefficients.astype(x.dtype)[:, 0 if which is None else which]
-
-    # Horner's rule fuses into one pass over the rows, but loses about a digit in every three orders.
-    if order <= 4 * x.dtype.itemsize:
-        return x * _horner(by_row(_chebyshev_to_powers(order) @ (transform @ values)), argument)
-    return x * _clenshaw(by_row(transform @ values), argument)
-
-
-def _chebyshev_to_powers(order: int) -> Float[np.ndarray, "order order"]:
-    return np.column_stack([pad(np.polynomial.chebyshev.cheb2poly(unit), order) for unit in np.eye(order)])
-
-
-@jax.custom_jvp
-def _horner(coefficients: Float[Array, "order *#rows"], argument: Float[Array, "*rows"]) -> Array:
-    value = jnp.zeros_like(argument)
-    for coefficient in coefficients[::-1]:
-        value = value * argument + coefficient
-    return value
-
-
-@_horner.defjvp
-def _horner_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Two more polynomials. Differentiating the loop would store every step for every row."""
-    (coefficients, argument), (d_coefficients, d_argument) = primals, tangents
-    slope = _horner((coefficients.T * np.arange(len(coefficients), dtype=argument.dtype)).T[1:], argument)
-    exponents = np.arange(len(coefficients)).reshape(-1, *[1] * argument.ndim)
-    powers, square = jnp.ones((), argument.dtype), argument
-    for bit in range((len(coefficients) - 1).bit_length()):
-        powers, square = powers * jnp.where(exponents >> bit & 1, square, 1), square * square
-    if d_coefficients.ndim == 1:
-        return _horner(*primals), slope * d_argument + jnp.tensordot(d_coefficients, powers, 1)
-    return _horner(*primals), slope * d_argument + jnp.sum(d_coefficients * powers, axis=0)
-
-
-def _clenshaw(coefficients: Float[Array, "order *#rows"], argument: Float[Array, "*rows"]) -> Array:
-    def step(carry: tuple, coefficient: Array) -> tuple[tuple, None]:
-        current, previous = carry
-        return (coefficient + 2 * argument * current - previous, current), None
-
-    (current, previous), _ = jax.lax.scan(step, (jnp.zeros_like(argument),) * 2, coefficients, reverse=True)
-    return current - argument * previous
+    total = sum_components(terms)
+    value = peak + jnp.log(width * total)
+    if not with_slopes:
+        return [value]
+    # Among survivors: the mean of exp(V), and that of exp(2V), which the heat equation brings in.
+    mean, mean_square = sum_components(terms * risk) / total, sum_components(terms * risk * risk) / total
+    return [value, -mean, x * (x * mean_square - mean) / 2]

@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
@@ -15,7 +16,13 @@ def exponential(noise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """-log Phi(noise), which is Exp(1). Accurate in both tails, and cheaper than `log_ndtr`."""
     positive = noise > 0
     tail = erfc(jnp.where(positive, noise, -noise) / math.sqrt(2)) / 2
+    tail = jnp.maximum(tail, jnp.finfo(tail.dtype).tiny)
     return -jnp.where(positive, jnp.log1p(-tail), jnp.log(tail))
+
+
+def central_exponential_noise(size: int) -> Float[np.ndarray, " size"]:
+    """Noise that `exponential` maps to ones. It is float32, which is three times faster to draw and map."""
+    return np.full(size, UNIT_EXPONENTIAL, np.float32)
 
 
 def chi_square(noise: Float[Array, "*shape"], df: Float[Array, "*shape"]) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import pytest
 from scipy.special import logsumexp
 
 from bayescc_jax.estimators.row_integrals import normal_log_survival
+from bayescc_jax.inference.setup import QUADRATURE_TOLERANCE
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -33,3 +34,14 @@ def test_rows_with_their_own_variances_match_a_fine_trapezoid():
     variance = np.resize([0.1, 0.6], X.size)
     expected = np.where(variance < 0.5, by_trapezoid(X, 0.1), by_trapezoid(X, 0.6))
     np.testing.assert_allclose(normal_log_survival(X, variance, 32), expected, atol=1e-6)
+
+
+def test_the_table_over_variances_and_its_gradient_are_well_within_what_a_fit_tolerates():
+    x, variance = np.geomspace(1e-6, 2, 300), np.resize([0.0, 0.1, 0.25, 0.6], 300)
+    total = jax.jit(jax.value_and_grad(lambda x, v: normal_log_survival(x, v, 16).sum(), argnums=(0, 1)))
+    value, (in_x, in_variance) = total(x, variance)
+    exact, allowed = by_trapezoid(x, variance[:, None]), QUADRATURE_TOLERANCE / 20
+    assert value == pytest.approx(exact.sum(), abs=allowed)
+    for slope, dx, dv in [(in_x * x, 1e-6 * x, 0), (in_variance, 0, 1e-6)]:
+        change = by_trapezoid(x + dx, variance[:, None] + dv) - exact
+        np.testing.assert_allclose(slope, change / 1e-6, atol=allowed)

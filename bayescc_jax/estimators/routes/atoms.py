@@ -11,7 +11,7 @@ from bayescc_jax.estimators.routes.base import Imputed, Laws, Noise, Route
 from bayescc_jax.estimators.routes.general import in_precision_of, mixture_law
 from bayescc_jax.estimators.terms import Terms
 from bayescc_jax.imputation.bootstrap import BootstrapModel
-from bayescc_jax.imputation.gaussian_noise import UNIT_EXPONENTIAL, exponential, log_normal_density
+from bayescc_jax.imputation.gaussian_noise import central_exponential_noise, exponential, log_normal_density
 from bayescc_jax.leaf import Leaf
 
 _TILT_STEPS = 3
@@ -48,10 +48,10 @@ class AtomsRoute(Route):
         return 0 if self.levels is None else self.levels.length.shape[-1]
 
     def central_noise(self) -> Noise:
-        return {"gamma": np.full(self.gamma_size, UNIT_EXPONENTIAL)}
+        return {"gamma": central_exponential_noise(self.gamma_size)}
 
     def laws(self, beta: Array, position: Array, noise: Noise, order: int) -> Laws:
-        effect, variates = self._effect(beta), exponential(noise["gamma"])
+        effect, variates = self._effect(beta), exponential(noise["gamma"]).astype(beta.dtype)
         if self.levels is None:
             weights, log_ratio = self.model.tilted_weights(variates, self._rate(effect))
         else:
