@@ -1,6 +1,7 @@
 """The three transitions that `fit` can run, and the compiled block of draws that runs them."""
 
 import abc
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,8 @@ from bayescc_jax.leaf import Leaf
 BLOCK = 64
 """The most draws that one call makes."""
 
-_SHORT_STEP_EVERY = 5
+_SHORT_STEP_EVERY = 8
+_OVERSHOOT = 0.4  # More would slow the mixing of the tails, which see its square.
 
 
 class Outcome(NamedTuple):
@@ -46,14 +48,25 @@ class Transition(eqx.Module):
 
 
 class CrankNicolson(Transition):
-    """The default: Student t Crank-Nicolson, which at full width is an independence sampler."""
+    """The default: Student t Crank-Nicolson.
+
+    At full width, where the Gaussian fits well, it steps past independence to a negative correlation.
+    That offsets the positive one that rejections leave, and nearly doubles the bulk ESS.
+    """
 
     def __call__(
         self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
     ) -> tuple:
         # An occasional short step brings a chain back from where the Gaussian's tails are too light.
-        width = jnp.where(iteration % _SHORT_STEP_EVERY == _SHORT_STEP_EVERY - 1, 0.7, 1) * self.step
-        proposal = proposals.crank_nicolson(width, df=4 + 2 * state.position.size)
+        is_short = iteration % _SHORT_STEP_EVERY == _SHORT_STEP_EVERY - 1
+        overshoots = (self.step == 1) & ~is_short
+        width = jnp.where(overshoots, math.sqrt(1 - _OVERSHOOT**2), jnp.where(is_short, 0.7, 1) * self.step)
+        step = proposals.crank_nicolson(width, df=4 + 2 * state.position.size)
+
+        def proposal(key: PRNGKeyArray, position: Array) -> tuple:
+            # The t is symmetric, so reflecting first leaves the proposal's ratio as it is.
+            return step(key, jnp.where(overshoots, -position, position))
+
         return _metropolis(key, state, estimator, proposal, self.rho)
 
 

@@ -17,7 +17,7 @@ Report = Callable[[int], object]
 MOST_THINNING = 12
 """Beyond this many Crank-Nicolson iterations for a draw, NUTS is the better buy."""
 
-_ITERATIONS_PER_EFFECTIVE_DRAW = 2.6  # What a kept draw may cost, for R-hat below 1.01 by default.
+_ITERATIONS_PER_EFFECTIVE_DRAW = 3.0  # What a kept draw may cost, for R-hat below 1.01 by default.
 _NUTS_ACCEPTANCE = 0.9
 _NUTS_BATCH = 5
 
@@ -85,12 +85,16 @@ def _settled(draws: np.ndarray) -> np.ndarray:
 def _autocorrelation_times(
     draws: Float[np.ndarray, "cohorts chains draws size"],
 ) -> Float[np.ndarray, "cohorts size"]:
-    """From the mean squared jump, as if each coordinate were a first-order autoregression."""
+    """From the mean squared jump, as if each coordinate were a first-order autoregression.
+
+    A chain that hops from side to side hides slow tails, so distances from the mean count too.
+    """
     if draws.shape[2] < 2:
         return np.ones((len(draws), draws.shape[3]))
-    jump = np.mean(np.diff(draws, axis=2) ** 2, axis=(1, 2))
+    both = np.stack([draws, np.abs(draws - draws.mean(axis=(1, 2), keepdims=True))])
+    jump = np.mean(np.diff(both, axis=3) ** 2, axis=(2, 3))
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.clip(np.nan_to_num(4 * draws.var(axis=(1, 2)) / jump - 1, nan=1e3), 1, 1e3)
+        return np.clip(np.nan_to_num(4 * both.var(axis=(2, 3)) / jump - 1, nan=1e3).max(axis=0), 1, 1e3)
 
 
 def _autocorrelation_time(trace: Trace) -> Float[np.ndarray, " cohorts"]:
