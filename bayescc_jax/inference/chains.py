@@ -57,6 +57,11 @@ class Chains:
         state = PseudoMarginalState(position, noise, np.full(seeds.shape[:2], -np.inf), aux)  # type: ignore[arg-type]
         return cls(estimator, transition, seeds, state, 0, 1, width)
 
+    def compile_ahead(self, grid: Grid) -> None:
+        """Start compiling what `blocks` would need, without waiting for it."""
+        schedule, cohorts = Schedule(*np.zeros(3, int)), (self.estimator, self.transition)
+        grid.compile_ahead(advance, schedule, cohorts, (self.seeds, self.state), self.width)
+
     def blocks(self, grid: Grid, draws: int) -> Iterator[tuple["Chains", Trace]]:
         """Make `draws` draws, giving the chains and their trace after each block."""
         chains, size = self, min(8, BLOCK)

@@ -4,17 +4,16 @@ One compiled function serves throughout. Curvature comes from differences of its
 compiles several times faster than a Hessian does.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from bayescc_jax.estimators.base import Draw
-from bayescc_jax.estimators.integrated import IntegratedEstimator, Retuning
+from bayescc_jax.estimators.integrated import Ascent, IntegratedEstimator
 from bayescc_jax.inference.grid import Grid
-from bayescc_jax.leaf import Leaf
 
 Vectors = Float[np.ndarray, "cohorts size"]
 Matrices = Float[np.ndarray, "cohorts size size"]
@@ -25,17 +24,20 @@ _MOST_REFITS = 6
 _CLOSE_ENOUGH = 0.01  # Squared distance to the mode, in posterior standard deviations.
 
 
-class Point(NamedTuple):
-    """What `ascend` finds. Leaves have shape (cohorts, points, ...)."""
-
-    value: Leaf
-    gradient: Leaf
-    draw: Draw
-    retuning: Retuning
+def ascend(refine: jax.Array, estimator: IntegratedEstimator, lane: tuple) -> Ascent:
+    position, noise = lane
+    return estimator._ascent(position, noise, refine)
 
 
-def ascend(_: None, estimator: IntegratedEstimator, lane: tuple) -> Point:
-    return Point(*estimator._ascent(*lane))
+def ascents(
+    grid: Grid,
+    estimator: IntegratedEstimator,
+    lanes: tuple,
+    keep: Callable[[Ascent], Any] = lambda ascent: ascent,
+    refine: bool = False,
+) -> Any:
+    """An `Ascent` at each (position, noise), or the part kept, with leading axes (cohorts, points)."""
+    return grid.run(ascend, np.asarray(refine), estimator, lanes, keep=keep)
 
 
 def central_lanes(
@@ -135,20 +137,16 @@ def _inverse(curvature: Matrices, floor: float, ceiling: float = np.inf) -> tupl
     return (vectors / clipped[:, None]) @ vectors.mT, eigenvalues
 
 
-def _at(grid: Grid, estimator: IntegratedEstimator, position: Vectors) -> Point:
-    points = grid.run(ascend, None, estimator, central_lanes(estimator, position[:, None]))
+def _at(grid: Grid, estimator: IntegratedEstimator, position: Vectors) -> Ascent:
+    points = ascents(grid, estimator, central_lanes(estimator, position[:, None]))
     return jax.tree.map(lambda leaf: leaf[:, 0], points)
 
 
 def _gradients(grid: Grid, estimator: IntegratedEstimator, positions: np.ndarray) -> np.ndarray:
-    return grid.run(ascend, None, estimator, central_lanes(estimator, positions), keep=_gradient)
+    return ascents(grid, estimator, central_lanes(estimator, positions), lambda ascent: ascent.gradient)
 
 
-def _gradient(point: Point) -> np.ndarray:
-    return point.gradient
-
-
-def _retune(estimator: IntegratedEstimator, point: Point, chosen: np.ndarray) -> IntegratedEstimator:
+def _retune(estimator: IntegratedEstimator, point: Ascent, chosen: np.ndarray) -> IntegratedEstimator:
     def choose(new: PyTree, old: PyTree) -> np.ndarray:
         return np.where(chosen.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 

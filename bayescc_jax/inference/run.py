@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,11 @@ from bayescc_jax.estimators.problem import Problem, in_float32
 from bayescc_jax.estimators.shrinkage import ShrinkageBlock
 from bayescc_jax.inference import setup
 from bayescc_jax.inference.chains import Chains
-from bayescc_jax.inference.diagnostics import Diagnostics, Mixing, longest_stuck_run, mixing
+from bayescc_jax.inference.diagnostics import Diagnostics, longest_stuck_run
 from bayescc_jax.inference.draws import Layout, joined
-from bayescc_jax.inference.grid import Grid
+from bayescc_jax.inference.grid import Grid, cores
 from bayescc_jax.inference.memory import batching, check_fits
+from bayescc_jax.inference.mixing import Mixing, mixing
 from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Transition
 from bayescc_jax.inference.settings import PseudoMarginal, Settings
@@ -76,7 +76,9 @@ class Run:
         """Build the estimator that the chains run on, with row integrals of at least this order."""
         sampler, problem = self.settings.sampler, self.problems[0]
         self.demands = [order, with_levels]
-        self.target = setup.integrated_target(self._setup_grid, self.problems, order, with_levels)
+        self.target = setup.integrated_target(
+            self._setup_grid, self.problems, order, with_levels, self._compile_ahead
+        )
         self.estimator: Estimator = self.target.estimator
         if isinstance(sampler, PseudoMarginal):
             self.estimator = setup.imputed_target(self.problems, self.target.estimator, sampler.B)
@@ -88,21 +90,13 @@ class Run:
 
     def new_wave(self, wave: int, like: Chains | None = None) -> Chains:
         """Fresh chains, with the tuning of earlier ones if given."""
-        numbers = range(wave * self.batching.wave, (wave + 1) * self.batching.wave)
-        entropy = [[(self.settings.seed, cohort, chain) for chain in numbers] for cohort in self.numbers]
-        seeds = np.array(
-            [[np.random.SeedSequence(each).generate_state(4) for each in own] for own in entropy]
-        )
-        width = min(self.batching.width, math.ceil(len(numbers) / max(len(self.grid.devices), 1)))
-        if like is not None:
-            return replace(Chains.start(like.estimator, like.transition, seeds, width), thin=like.thin)
-        estimator = in_float32(self.estimator) if self.settings.float32 else self.estimator
-        chains = Chains.start(estimator, self._first_transition(), seeds, width)
-        return with_nuts(chains) if self._starts_with_nuts else chains
+        if like is None:
+            return self._first_chains(self.estimator, self.target.noise_sd, wave)
+        seeds = self._seeds(wave, self.batching.wave)
+        return replace(Chains.start(like.estimator, like.transition, seeds, like.width), thin=like.thin)
 
     def complete(self, progress: Progress, on_block: Callable[["Run"], None] = lambda run: None) -> None:
         """Run to the end. Under "auto", draws that fail their checks become warm-up for a stronger try."""
-        import_module("arviz_stats.base")  # It takes seconds, which must not come after Ctrl-C.
         if self.snapshot is None:
             self._warm_up(self.new_wave(0), progress, attempt=1)
         while True:
@@ -191,23 +185,34 @@ class Run:
         ]
 
     @property
-    def _starts_with_nuts(self) -> bool:
-        """A horseshoe's local scales have tails in which Crank-Nicolson chains stick."""
-        blocks, sampler = self.estimator.prior.blocks, self.settings.sampler
-        has_horseshoe = any(isinstance(block, ShrinkageBlock) and block.slab is not None for block in blocks)
-        return sampler == "nuts" or (sampler == "auto" and has_horseshoe)
-
-    @property
     def _setup_grid(self) -> Grid:
         """One cohort's mode is found on one device: its steps are sequential."""
         return self.grid if len(self.problems) > 1 else Grid()
 
-    def _first_transition(self) -> Transition:
+    def _seeds(self, wave: int, size: int) -> np.ndarray:
+        chains = range(wave * size, (wave + 1) * size)
+        entropy = [[(self.settings.seed, cohort, chain) for chain in chains] for cohort in self.numbers]
+        return np.array([[np.random.SeedSequence(each).generate_state(4) for each in own] for own in entropy])
+
+    def _first_chains(self, estimator: Estimator, noise_sd: np.ndarray, wave: int) -> Chains:
         sampler, ones = self.settings.sampler, np.ones(len(self.problems))
+        width, size = batching(estimator, self.settings.chains, len(self.problems))
+        width = min(width, math.ceil(size / max(len(self.grid.devices), 1)))
+        transition: Transition = CrankNicolson(ones, noise_correlation(noise_sd))
         if isinstance(sampler, PseudoMarginal):
-            scale = 2 / math.sqrt(self.estimator.location.shape[1])
-            return RandomWalk(scale * ones, np.outer(ones, [sampler.rho, sampler.rho_gamma]))
-        return CrankNicolson(ones, noise_correlation(self.target.noise_sd))
+            scale = 2 / math.sqrt(estimator.location.shape[1])
+            transition = RandomWalk(scale * ones, np.outer(ones, [sampler.rho, sampler.rho_gamma]))
+        rounded = in_float32(estimator) if self.settings.float32 else estimator
+        chains = Chains.start(rounded, transition, self._seeds(wave, size), width)
+        # A horseshoe's local scales have tails in which Crank-Nicolson chains stick.
+        blocks = estimator.prior.blocks
+        has_horseshoe = any(isinstance(block, ShrinkageBlock) and block.slab is not None for block in blocks)
+        return with_nuts(chains) if sampler == "nuts" or (sampler == "auto" and has_horseshoe) else chains
+
+    def _compile_ahead(self, estimator: Estimator) -> None:
+        """Compile the sampler on a core that mode finding leaves idle."""
+        if cores() > 1 and not self.grid.devices and not isinstance(self.settings.sampler, PseudoMarginal):
+            self._first_chains(estimator, np.zeros(len(self.problems)), wave=0).compile_ahead(self.grid)
 
     def _warm_up(self, chains: Chains, progress: Progress, attempt: int) -> None:
         progress.stage("Warming up")

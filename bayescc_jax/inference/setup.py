@@ -1,6 +1,6 @@
 """From problems to whitened estimators: the order of the integrals, and what joins the position."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from bayescc_jax.estimators.routes.general import GeneralRoute
 from bayescc_jax.estimators.shrinkage import ShrinkageBlock
 from bayescc_jax.imputation.bootstrap import BootstrapModel
 from bayescc_jax.inference.grid import Grid, stack, unstack
-from bayescc_jax.inference.laplace import ascend, central_lanes, fit_gaussian
+from bayescc_jax.inference.laplace import ascend, ascents, central_lanes, fit_gaussian
 
 FIRST_ORDER, LAST_ORDER = 16, 128
 QUADRATURE_TOLERANCE = 0.02
@@ -55,12 +55,21 @@ def untuned(problem: Problem, order: int) -> IntegratedEstimator:
 
 
 def integrated_target(
-    grid: Grid, problems: Sequence[Problem], order: int = FIRST_ORDER, with_levels: bool = False
+    grid: Grid,
+    problems: Sequence[Problem],
+    order: int = FIRST_ORDER,
+    with_levels: bool = False,
+    while_compiling: Callable[[IntegratedEstimator], None] = lambda estimator: None,
 ) -> Target:
-    """Fit the Gaussian, raising the order and adding levels until the estimate is accurate and quiet."""
+    """Fit the Gaussian, raising the order and adding levels until the estimate is accurate and quiet.
+
+    `while_compiling` is told of each estimator that is tried, since the result is likely to have its shape.
+    """
     estimator = grid.place(stack([untuned(problem, order) for problem in problems]))
     while True:
-        _compile_check_ahead(grid, estimator)
+        origin = central_lanes(estimator, np.zeros(estimator.location.shape)[:, None])
+        grid.compile_ahead(ascend, np.asarray(False), estimator, origin)
+        while_compiling(estimator)
         estimator = _fit_with_shrinkage(grid, estimator)
         probes = np.random.default_rng(0).standard_normal((1, _PROBES, estimator.location.shape[1]))
         probes = np.repeat(probes, len(problems), axis=0)
@@ -69,7 +78,7 @@ def integrated_target(
             estimator = refined
             continue
         noise_sd = log_estimate_sd(grid, estimator, probes)
-        centre = grid.run(ascend, None, estimator, central_lanes(estimator, 0 * probes[:, :1])).draw
+        centre = ascents(grid, estimator, origin, lambda ascent: ascent.draw)
         if not can_add_levels(problems, estimator) or not (with_levels or is_noisy(noise_sd)):
             return Target(estimator, noise_sd, centre.jumps[:, 0])
         if isinstance(estimator.route, AtomsRoute) and np.median(noise_sd) > _TOO_NOISY_TO_TILT:
@@ -100,15 +109,14 @@ def quadrature_error(
     grid: Grid, estimator: IntegratedEstimator, positions: np.ndarray
 ) -> Float[np.ndarray, " cohorts"]:
     """How much doubling the order changes the log density, at worst, over positions that matter."""
-    if not _has_quadrature(estimator):
+    if estimator.route is None or not estimator.route.has_quadrature:
         return np.zeros(len(positions))
     lanes = central_lanes(estimator, positions)
-    coarse = _values(grid, estimator, lanes)
-    fine = grid.run(log_estimate, None, replace(estimator, order=2 * estimator.order), lanes)
+    value, change = ascents(grid, estimator, lanes, lambda each: (each.value, each.refinement), refine=True)
     # A Gaussian draw can land where the posterior has no mass, and accuracy there is idle.
-    best = np.fmax(coarse, fine)
+    best = np.fmax(value, value + change)
     matters = best > np.fmax.reduce(best, axis=1, keepdims=True) - 20 - positions.shape[2]
-    return np.where(matters, np.nan_to_num(np.abs(fine - coarse), nan=np.inf), 0).max(axis=1)
+    return np.where(matters, np.nan_to_num(np.abs(change), nan=np.inf), 0).max(axis=1)
 
 
 def log_estimate_sd(grid: Grid, estimator: Estimator, positions: np.ndarray) -> Float[np.ndarray, " cohorts"]:
@@ -135,19 +143,8 @@ def log_estimate(_: None, estimator: Estimator, lane: tuple) -> Array:
 
 def _values(grid: Grid, estimator: Estimator, lanes: tuple) -> np.ndarray:
     if isinstance(estimator, IntegratedEstimator):  # `ascend` is compiled already.
-        return grid.run(ascend, None, estimator, lanes, keep=lambda point: point.value)
+        return ascents(grid, estimator, lanes, lambda ascent: ascent.value)
     return grid.run(log_estimate, None, estimator, lanes)
-
-
-def _has_quadrature(estimator: IntegratedEstimator) -> bool:
-    return estimator.route is not None and estimator.route.has_quadrature
-
-
-def _compile_check_ahead(grid: Grid, estimator: IntegratedEstimator) -> None:
-    lanes = central_lanes(estimator, np.zeros(estimator.location.shape)[:, None])
-    grid.compile_ahead(ascend, None, estimator, lanes)
-    if _has_quadrature(estimator):
-        grid.compile_ahead(log_estimate, None, replace(estimator, order=2 * estimator.order), lanes)
 
 
 def _refined(
