@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any, Literal
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 
 from bayescc_jax.data.prior_choice import choose_prior
 from bayescc_jax.data.study import prepare
-from bayescc_jax.errors import DataError, DataWarning
+from bayescc_jax.errors import DataError, DataWarning, whole_number
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.features import check_terms_can_be_imputed, nonlinear_columns, with_log_scales
@@ -100,11 +99,10 @@ class Model:
         """
         if kind not in ("integrated", "imputed"):
             raise DataError(f"The estimator must be 'integrated' or 'imputed', not {kind!r}.")
-        if not isinstance(B, Integral) or B < 1:
-            raise DataError(f"B must be a whole number of at least 1, not {B!r}.")
+        cohorts = whole_number("B", B, 1)
         if kind == "integrated":
             return unstack(self._integrated)
-        return unstack(setup.imputed_target([self._problem], self._integrated, int(B)))
+        return unstack(setup.imputed_target([self._problem], self._integrated, cohorts))
 
     def __repr__(self) -> str:
         counts = self._study.counts

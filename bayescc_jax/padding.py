@@ -8,10 +8,6 @@ Padding = Callable[[str, int], int]
 """Maps the name of an axis and its true length to the length to allocate."""
 
 
-def no_padding(axis: str, length: int) -> int:
-    return length
-
-
 def round_up(axis: str, length: int) -> int:
     """Round up coarsely where that is cheap, and by at most an eighth on long axes."""
     if length <= 128:

@@ -25,3 +25,7 @@ def small_study(seed=0, rows=700, effect=0.5, cases=0.08, fraction=0.2):
     w = rng.normal(size=rows)
     table = pd.DataFrame({"w": w, "z": 0.5 * w + np.sqrt(0.75) * rng.normal(size=rows)})
     return sample(censor(table, effect * table["z"] + 0.3 * w, cases, rng), ["z"], fraction, rng)
+
+
+def no_padding(axis, length):
+    return length

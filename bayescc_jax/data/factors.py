@@ -62,8 +62,8 @@ def code_factor(factor: Factor, compiler: Compiler) -> Coding:
                 f"Cannot read {factor.text!r}. Write C(x), C(x, Treatment('a')) or C(x, levels=[])."
             )
         expression = compiler.compile(options.pop("data"))
-        if isinstance(named := options.get("contrasts"), ast.Name) and named.id in CONTRASTS:
-            options["contrasts"] = ast.Call(named, [], [])
+        if isinstance(bare := options.get("contrasts"), ast.Name) and bare.id in CONTRASTS:
+            options["contrasts"] = ast.Call(bare, [], [])
         return _categorical(
             factor, expression, compiler, **{k: compiler.python(v) for k, v in options.items()}
         )

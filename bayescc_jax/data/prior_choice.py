@@ -100,6 +100,9 @@ def _describe(choice: Any) -> str:
         return choice
     if isinstance(choice, NormalShrinkage | Horseshoe):
         return f"{choice} per SD"
+    from bayescc_jax.imputation.generative.supports import unwrap
+
+    choice = unwrap(choice)
     parameters = [
         name for name in inspect.signature(type(choice)).parameters if name in choice.arg_constraints
     ]

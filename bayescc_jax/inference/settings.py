@@ -1,10 +1,10 @@
 """The user's choices about sampling, checked."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
-from bayescc_jax.errors import DataError
+from bayescc_jax.errors import DataError, whole_number
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,7 @@ class PseudoMarginal:
 
     def __post_init__(self) -> None:
         for name in ("B", "thin"):
-            if not isinstance(value := getattr(self, name), Integral) or value < 1:
-                raise DataError(
-                    f"PseudoMarginal's {name} must be a whole number of at least 1, not {value!r}."
-                )
+            whole_number(f"PseudoMarginal's {name}", getattr(self, name), 1)
         for name in ("rho", "rho_gamma"):
             if not isinstance(value := getattr(self, name), Real) or not -1 < float(value) < 1:
                 raise DataError(f"PseudoMarginal's {name} must lie strictly between -1 and 1, not {value!r}.")
@@ -63,17 +60,14 @@ class Settings:
             raise DataError(f"sampler must be 'auto', 'nuts' or a PseudoMarginal(...), not {sampler!r}.")
         if precision not in ("float64", "float32"):
             raise DataError(f"precision must be 'float64' or 'float32', not {precision!r}.")
-        least = {
-            "chains": (chains, 1),
-            "draws": (draws, 1),
-            "warmup": (0 if warmup is None else warmup, 0),
-            "seed": (seed, 0),
-        }
-        for name, (value, lowest) in least.items():
-            if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) < 2**63:
-                raise DataError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
-        warmup = None if warmup is None else int(warmup)
-        return cls(sampler, int(chains), int(draws), warmup, int(seed), precision == "float32")
+        return cls(
+            sampler,
+            whole_number("chains", chains, 1),
+            whole_number("draws", draws, 1),
+            None if warmup is None else whole_number("warmup", warmup, 0),
+            whole_number("seed", seed, 0),
+            precision == "float32",
+        )
 
     @property
     def imputations(self) -> int:

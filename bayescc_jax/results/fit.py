@@ -4,7 +4,6 @@ import os
 import warnings
 from copy import deepcopy
 from dataclasses import asdict
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bayescc_jax.errors import ConvergenceWarning, DataError
+from bayescc_jax.errors import ConvergenceWarning, DataError, whole_number
 from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.run import Run
 from bayescc_jax.results import datasets, prediction, storage
@@ -142,7 +141,7 @@ class Fit:
             seed: The same seed gives the same cohorts.
         """
         live = self._live("complete its cohort. Fit the model again")
-        count, rng = _whole("count", count, 1), np.random.default_rng(_whole("seed", seed, 0))
+        count, rng = whole_number("count", count, 1), np.random.default_rng(whole_number("seed", seed, 0))
         draws = live.imputations.spread(count, rng.random())
         return [completed_table(live.study, live.imputations.completion(*each, rng)) for each in draws]
 
@@ -200,7 +199,7 @@ class Fit:
     def extend(self, draws: int, *, progress: bool | None = None) -> "Fit":
         """A new fit whose chains go on for `draws` more, just as a longer run's would have."""
         live = self._live("go on. Call fit again with more draws")
-        run = live.run.extended(_whole("draws", draws, 1))
+        run = live.run.extended(whole_number("draws", draws, 1))
         with jax.enable_x64(True), Progress(progress) as bar:
             run.sample(bar)
             run.diagnose()
@@ -261,9 +260,3 @@ def finished_fit(model: Any, run: Run) -> Fit:
     if record.failures:
         warnings.warn(record.alarm, ConvergenceWarning, stacklevel=3)
     return Fit(record, Findings(Live(model, run)))
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)

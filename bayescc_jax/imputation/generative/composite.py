@@ -143,10 +143,8 @@ class Mapped(Law):
         return Mixture(log_weight - log_jacobian, self._push_forward(mean, evidence), loading)
 
     def support(self) -> tuple[Support, ...]:
-        return tuple(
-            Support(*self.transform(jnp.array([each.lower, each.upper], float)), discrete=False)
-            for each in self.base.support()
-        )
+        bounds = (self.transform(jnp.array([each.lower, each.upper], float)) for each in self.base.support())
+        return tuple(Support(lower, upper, discrete=False) for lower, upper in bounds)
 
     def _pull_back(self, evidence: Evidence) -> tuple[Evidence, Array]:
         pulled_back = tuple(
