@@ -63,7 +63,7 @@ def _series(values: Array) -> Array:
     """The coefficients of the Chebyshev series through these values."""
     transform = chebyshev.chebvander(chebyshev.chebpts1(len(values)), len(values) - 1).T * 2 / len(values)
     transform[0] /= 2
-    return transform @ values
+    return jnp.matmul(transform, values)
 
 
 def _powers(values: Array) -> Array:
