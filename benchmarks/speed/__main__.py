@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SECTION",
         help=f"names, halves of names or patterns, from: {', '.join(s.name for s in plan.SECTIONS)}",
     )
-    parser.add_argument("--minutes", type=float, default=13, help="stop after this long (default: 13)")
+    parser.add_argument("--minutes", type=float, default=40, help="stop after this long (default: 40)")
     parser.add_argument("--quick", action="store_true", help="only exercise the code; leave the docs alone")
     parser.add_argument("--report", action="store_true", help="measure nothing; write up the stored results")
     return parser

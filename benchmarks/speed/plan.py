@@ -47,26 +47,27 @@ STAND_INS = Section("stand_ins", "simulated:write_stand_ins")
 
 SECTIONS = (
     Section("fit.epic_like", "sections.fits:warm", shares_code=True),
+    Section("half_draws", "sections.fits:half_draws", shares_code=True),
     *(Section(f"fit.{name}", "sections.fits:warm", name) for name in SMALL_COHORTS),
     Section("lifelines.epic_like", "peers.full_cohort:measure"),
-    Section("cold", "sections.cold:measure", limit=180),
+    Section("cold", "sections.cold:measure", limit=300),
     Section("evaluation", "sections.kernels:evaluation", shares_code=True),
     Section("iteration", "sections.kernels:iteration", shares_code=True),
     Section("chains", "sections.kernels:many_chains", "weibull_bootstrap"),
     # Longest first, so that the cores finish together.
-    _peer("algorithm_3", "epic_like", 225),
-    _peer("latent_nuts", "epic_like", 60),
+    _peer("algorithm_3", "epic_like", 330),
+    _peer("latent_nuts", "epic_like", 150),
     _peer("smcfcs", "epic_like", 22),
     *(_peer("latent_nuts", name, 12) for name in SMALL_COHORTS),
     *(_peer("smcfcs", name, 10) for name in ("wilms", "wilms_mixed")),
     _peer("algorithm_3", "age_scale", 6),
-    Section("rows", "sections.fits:more_rows", limit=180),
-    Section("fit.interact", "sections.fits:interact", limit=300),
-    Section("lifelines.interact", "peers.full_cohort:interact", limit=180, budget=15, needs="fit.interact"),
+    Section("rows", "sections.fits:more_rows", limit=300),
+    Section("fit.interact", "sections.fits:interact", limit=600),
+    Section("lifelines.interact", "peers.full_cohort:interact", limit=300, budget=15, needs="fit.interact"),
     # No target rests on the rest, so a run that is short of time loses least by losing them.
     Section("profile", "sections.phases:measure"),
     Section("float32", "sections.precision:measure", shares_code=True),
-    Section("memory", "sections.memory:measure", shares_code=True),
+    Section("memory", "sections.memory:measure", limit=300, shares_code=True),
     *(Section(f"user_model.{name}", "sections.fits:user_model", name) for name in ("age_scale", "wilms")),
 )
 

@@ -71,13 +71,20 @@ def targets(results: Results) -> list[Target]:
 
     return [
         Target(
-            "`epic_like`, warm: time to ESS 1,000 / a lifelines fit",
+            "`epic_like`, warm: a default fit, which passes ESS 1,000 / a lifelines fit",
             lambda: to_ess(epic) / figure("lifelines.epic_like", "seconds"),
             AT_MOST,
             1,
             (epic,),
         ),
-        Target("The same in a cold process / a cold lifelines process", partial(cold, "script"), AT_MOST, 4),
+        Target(
+            "The same with `draws=500`, which passes it too",
+            lambda: to_ess("half_draws") / figure("lifelines.epic_like", "seconds"),
+            AT_MOST,
+            1,
+            ("half_draws",),
+        ),
+        Target("A default fit in a cold process / a cold lifelines process", partial(cold, "script"), AT_MOST, 4),
         Target("The same from the command line, its cache warm", partial(cold, "cached"), AT_MOST, 2),
         Target(
             "`epic_like`: ESS a second / one chain of NumPy Algorithm 3, as the paper runs it",

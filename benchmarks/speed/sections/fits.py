@@ -62,6 +62,11 @@ def warm(job: Job) -> Figures:
     }
 
 
+def half_draws(job: Job) -> Figures:
+    """The default overshoots an ESS of 1,000, so this is the shorter call that a user could make."""
+    return repeated_fits(Cohort.of(job), job.repeats(3), draws=500)
+
+
 def more_rows(job: Job) -> Figures:
     def warm_fit(multiple: int) -> Figures:
         cohort = simulated.fatty_acids(multiple)
