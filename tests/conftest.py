@@ -5,6 +5,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from bayescc_jax.inference import run
 from tests.studies import small_study
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -16,6 +17,15 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 
+# `fit` sets its own compiler options. Most other code here is run once, so optimising it is time lost.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+# Among several workers no core is idle, so compiling ahead would only add work.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    run.cores = lambda: 1
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
@@ -26,6 +36,14 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the reference cohorts are not beside the project")
     return SHARED
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """For a file whose own compiled loops run for longer than they take to compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ BLOCKS = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re
 
 
 @pytest.fixture(scope="module")
-def page():
+def page(optimised):
     names, before = {}, jax.config.jax_enable_x64
     try:
         for block in BLOCKS:

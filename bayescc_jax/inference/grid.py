@@ -30,6 +30,8 @@ _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     # This library's reductions are several times slower than XLA's own in float64.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Whatever the caller chose for their own code: unoptimised, a chain is four times slower.
+    "xla_backend_optimization_level": 2,
 }
 _OLDER_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # Compiles in two thirds of the time.
 

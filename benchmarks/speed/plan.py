@@ -55,8 +55,8 @@ SECTIONS = (
     Section("iteration", "sections.kernels:iteration", shares_code=True),
     Section("chains", "sections.kernels:many_chains", "weibull_bootstrap"),
     # Longest first, so that the cores finish together.
-    _peer("algorithm_3", "epic_like", 330),
-    _peer("latent_nuts", "epic_like", 150),
+    _peer("algorithm_3", "epic_like", 270),
+    _peer("latent_nuts", "epic_like", 130),
     _peer("smcfcs", "epic_like", 22),
     *(_peer("latent_nuts", name, 12) for name in SMALL_COHORTS),
     *(_peer("smcfcs", name, 10) for name in ("wilms", "wilms_mixed")),

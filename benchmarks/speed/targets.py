@@ -84,7 +84,9 @@ def targets(results: Results) -> list[Target]:
             1,
             ("half_draws",),
         ),
-        Target("A default fit in a cold process / a cold lifelines process", partial(cold, "script"), AT_MOST, 4),
+        Target(
+            "A default fit in a cold process / a cold lifelines process", partial(cold, "script"), AT_MOST, 4
+        ),
         Target("The same from the command line, its cache warm", partial(cold, "cached"), AT_MOST, 2),
         Target(
             "`epic_like`: ESS a second / one chain of NumPy Algorithm 3, as the paper runs it",

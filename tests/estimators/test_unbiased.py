@@ -16,7 +16,10 @@ from bayescc_jax.inference.setup import _with_atom_levels, _with_levels
 from tests.oracles import brute_force_log_partial_likelihood as brute_force
 from tests.studies import no_padding
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::bayescc_jax.DataWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("x64", "optimised"),
+    pytest.mark.filterwarnings("ignore::bayescc_jax.DataWarning"),
+]
 
 DRAWS = 30_000
 nan = np.nan

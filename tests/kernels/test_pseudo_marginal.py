@@ -7,7 +7,7 @@ import pytest
 import bayescc_jax as bcc
 from bayescc_jax.inference.splitmix import SPLITMIX
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "optimised")
 
 # theta ~ N(0, 1), latent x_i ~ N(theta, 1), y_i ~ N(x_i, 1); so y_i ~ N(theta, 2).
 OBSERVED = np.array([0.3, 1.9, 1.1])

@@ -13,15 +13,6 @@ def _double_precision():
         yield
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _quick_compilation():
-    """The cohorts here are tiny, so compiling is nearly all of the time."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture(scope="session")
 def bind():
     """Bind a model to expensive and cheap columns; gives the bound model and the measurements."""
