@@ -141,13 +141,13 @@ class IntegratedEstimator(Estimator):
         route_tuning = None if self.route is None else self.route.summarise_excess(tuple(excess))
 
         refinement = jnp.zeros_like(value)
-        if self.route is not None and self.route.has_quadrature:
-            order = 2 * self.order
-            laws = self.route.laws(draw.beta, nuisance[: self._gamma_size], noise, order)
-            finer = jax.lax.cond(
-                refine, lambda: self._row_total(laws, rows.hazards, order), lambda: rows.total
-            )
-            refinement = finer - rows.total
+        if (route := self.route) is not None and route.has_quadrature:
+
+            def change_on_doubling() -> Array:
+                laws = route.laws(draw.beta, nuisance[: self._gamma_size], noise, 2 * self.order)
+                return self._row_total(laws, rows.hazards, 2 * self.order) - rows.total
+
+            refinement = jax.lax.cond(refine, change_on_doubling, lambda: jnp.zeros_like(value))
         retuning = Retuning(tuple(weights), tuple(rows.hazards), route_tuning)
         return Ascent(value, gradient, draw, retuning, refinement)
 
