@@ -113,3 +113,8 @@ def test_shrinkage_coordinates_give_the_stated_hierarchy_whatever_quadratic_they
 def test_a_prior_that_cannot_be_used_is_refused(study, prior, message):
     with pytest.raises(bcc.DataError, match=message):
         bcc.Model(FORMULA, study, prior=prior)
+
+
+def test_a_wrapped_prior_is_described_by_its_family(study):
+    prior = dist.Normal(0, 2).expand([2]).to_event()
+    assert "Normal(loc=0, scale=2)" in repr(bcc.Model(FORMULA, study, prior=prior))
