@@ -61,8 +61,9 @@ def log_probabilities(logits: Float[Array, "logits *rows"]) -> Float[Array, "lev
     if isinstance(logits, np.ndarray):
         return log_softmax(np.concatenate([np.zeros_like(logits[:1]), logits]), axis=0)
     if len(logits) == 1:
-        first = jax.nn.log_sigmoid(-logits)
-        return jnp.concatenate([first, first + logits])
+        # Not by concatenating, which keeps XLA from vectorising whatever is fused with it.
+        level = np.arange(2, dtype=logits.dtype).reshape(2, *[1] * (logits.ndim - 1))
+        return jax.nn.log_sigmoid(-logits) + level * logits
     return jax.nn.log_softmax(jnp.concatenate([jnp.zeros_like(logits[:1]), logits]), axis=0)
 
 

@@ -30,6 +30,8 @@ _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     # This library's reductions are several times slower than XLA's own in float64.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # A processor with narrower vectors uses its own.
+    "xla_cpu_prefer_vector_width": 512,
     # Whatever the caller chose for their own code: unoptimised, a chain is four times slower.
     "xla_backend_optimization_level": 2,
 }
