@@ -11,7 +11,8 @@ from jaxtyping import Float, UInt32
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.laplace import rewhitened
-from bayescc_jax.inference.samplers import BLOCK, Schedule, Trace, Transition, advance
+from bayescc_jax.inference.memory import block_length
+from bayescc_jax.inference.samplers import Schedule, Trace, Transition, advance
 from bayescc_jax.inference.setup import fresh_noise
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
 
@@ -57,18 +58,24 @@ class Chains:
         state = PseudoMarginalState(position, noise, np.full(seeds.shape[:2], -np.inf), aux)  # type: ignore[arg-type]
         return cls(estimator, transition, seeds, state, 0, 1, width)
 
+    def schedule(self, draws: int) -> Schedule:
+        """For the next block, which makes as many of these draws as it has room for."""
+        room = block_length(self.estimator, self.state.logdensity.size)
+        first, draws_made, thin = np.array([self.iteration, min(draws, room), self.thin])
+        return Schedule(first, draws_made, thin, room)
+
     def compile_ahead(self, grid: Grid) -> None:
         """Start compiling what `blocks` would need, without waiting for it."""
-        schedule, cohorts = Schedule(*np.zeros(3, int)), (self.estimator, self.transition)
-        grid.compile_ahead(advance, schedule, cohorts, (self.seeds, self.state), self.width)
+        cohorts = (self.estimator, self.transition)
+        grid.compile_ahead(advance, self.schedule(0), cohorts, (self.seeds, self.state), self.width)
 
     def blocks(self, grid: Grid, draws: int) -> Iterator[tuple["Chains", Trace]]:
         """Make `draws` draws, giving the chains and their trace after each block."""
-        chains, size = self, min(8, BLOCK)
+        chains, size = self, 8
         cohorts = grid.place((self.estimator, self.transition))
         while draws > 0:
-            size, started = min(size, draws), time.perf_counter()
-            schedule = Schedule(*np.array([chains.iteration, size, self.thin]))
+            schedule, started = chains.schedule(min(size, draws)), time.perf_counter()
+            size = int(schedule.draws)
             state, trace = grid.run(advance, schedule, cohorts, (self.seeds, chains.state), self.width)
             chains, draws = (
                 replace(chains, state=state, iteration=chains.iteration + size * self.thin),
@@ -78,7 +85,7 @@ class Chains:
             yield chains, jax.tree.map(lambda leaf, size=size: leaf[:, :, :size], trace)
             # Processes have their own clocks, but must agree on the blocks.
             if jax.process_count() == 1:
-                size = int(np.clip(size * _SECONDS_PER_BLOCK / seconds, 1, BLOCK))
+                size = max(int(size * _SECONDS_PER_BLOCK / seconds), 1)
 
     def explore(self, grid: Grid, draws: int, report: Callable[[int], object]) -> tuple["Chains", Trace]:
         """Make draws for warm-up, keeping only beta of each `Draw`."""

@@ -10,7 +10,6 @@ import psutil
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.inference.samplers import BLOCK
 
 BUDGET = 2**29
 """Bytes for the chains' states and working arrays. Beyond it, chains run in successive waves."""
@@ -19,6 +18,11 @@ MOST_CHAINS = 100_000
 MOST_IMPUTATIONS = 10**10
 """Of chains x B x rows."""
 
+BLOCK = 64
+"""The most draws that one call makes, unless the chains are few."""
+
+_LONG_BLOCK = 256
+_LONG_BLOCK_BYTES = 2**25
 _CHAINS_WITHOUT_VMAP = 8
 _CACHE_BYTES = 2**22
 
@@ -35,18 +39,19 @@ def batching(estimator: Estimator, chains: int, cohorts: int) -> Batching:
     noise = sum(
         math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(estimator._noise_shapes())
     )
-    trace = (
-        8
-        * BLOCK
-        * (estimator.measured.timeline.slots + (estimator.route.gamma_size if estimator.route else 0))
-    )
     # A block holds the old state, its tile, the new one and their join.
-    wave = max(BUDGET // (cohorts * (4 * noise + 2 * trace)), min(chains, 2))
+    wave = max(BUDGET // (cohorts * (4 * noise + 2 * BLOCK * _draw_bytes(estimator))), min(chains, 2))
     wave = math.ceil(chains / math.ceil(chains / wave))
     working = cohorts * working_bytes(estimator)
     if jax.default_backend() != "cpu":
         return Batching(max(min(wave, 4 * BUDGET // working), 1), wave)
     return Batching(max(min(wave // _CHAINS_WITHOUT_VMAP, _CACHE_BYTES // working), 1), wave)
+
+
+def block_length(estimator: Estimator, chains: int) -> int:
+    """A few chains take long blocks, since every core waits at the end of one."""
+    is_small = chains * _LONG_BLOCK * _draw_bytes(estimator) <= _LONG_BLOCK_BYTES
+    return _LONG_BLOCK if is_small and chains <= _CHAINS_WITHOUT_VMAP else BLOCK
 
 
 def cohorts_per_batch(estimator: Estimator, chains: int, imputations: int) -> int:
@@ -84,3 +89,7 @@ def check_fits(problems: Sequence[Problem], chains: int, draws: int, imputations
             f"This run would need about {(kept + states) / 2**30:,.1f} GB of memory, and "
             f"{available / 2**30:.1f} GB is free. Lower {setting}."
         )
+
+
+def _draw_bytes(estimator: Estimator) -> int:
+    return 8 * (estimator.measured.timeline.slots + (estimator.route.gamma_size if estimator.route else 0))

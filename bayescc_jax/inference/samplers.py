@@ -15,9 +15,6 @@ from bayescc_jax.kernels import proposals, pseudo_marginal, refresh
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
 from bayescc_jax.leaf import Leaf
 
-BLOCK = 64
-"""The most draws that one call makes."""
-
 _SHORT_STEP_EVERY = 8
 _OVERSHOOT = 0.4  # More would slow the mixing of the tails, which see its square.
 
@@ -118,12 +115,17 @@ def _metropolis(
     return state, Outcome(*info)
 
 
-class Schedule(NamedTuple):
-    """Make `draws` draws of `thin` iterations each, starting at iteration `first`."""
+class Schedule(eqx.Module):
+    """Make `draws` draws of `thin` iterations each, starting at iteration `first`.
 
-    first: Int[Array, ""]
-    draws: Int[Array, ""]
-    thin: Int[Array, ""]
+    Attributes:
+        room: The length of the trace, and so the most draws.
+    """
+
+    first: Int[Leaf, ""]
+    draws: Int[Leaf, ""]
+    thin: Int[Leaf, ""]
+    room: int = eqx.field(static=True)
 
 
 class Trace(NamedTuple):
@@ -142,7 +144,7 @@ def advance(
     cohort: tuple[Estimator, Transition],
     chain: tuple[UInt32[Array, " 4"], PseudoMarginalState],
 ) -> tuple[PseudoMarginalState, Trace]:
-    """Run one chain for up to `BLOCK` draws.
+    """Run one chain for a block of draws.
 
     Each iteration's key depends on its number alone, so how a run is cut into blocks, or stopped and
     resumed, never changes its draws.
@@ -171,5 +173,5 @@ def advance(
         return state, jax.tree.map(lambda stored, new: stored.at[index].set(new), trace, entry)
 
     shapes = jax.eval_shape(record, schedule.first, state, *nothing)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), shapes)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((schedule.room, *leaf.shape), leaf.dtype), shapes)
     return jax.lax.fori_loop(0, schedule.draws, make_draw, (state, empty))

@@ -12,7 +12,7 @@ import pytest
 import bayescc_jax as bcc
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.grid import Grid, stack
-from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Schedule, advance
+from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, advance
 from tests.studies import FORMULA, small_study
 
 ROOT = Path(__file__).parents[2]
@@ -75,7 +75,7 @@ def test_a_block_of_draws_lowers_for_cuda_with_no_callback(study, kind, x64):
     estimator = stack([problem.imputed(2, np.zeros(2), np.eye(2)) if is_paper else problem.integrated(16)])
     transition = kind(np.ones(1), np.zeros((1, 2) if is_paper else 1))
     chains = Chains.start(estimator, transition, np.ones((1, 3, 4), "uint32"), 3)
-    arguments = (Schedule(*np.array([0, 8, 1])), (estimator, transition), (chains.seeds, chains.state))
+    arguments = (chains.schedule(8), (estimator, transition), (chains.seeds, chains.state))
     leaves, structure = jax.tree.flatten(arguments)
     block = Grid().jitted(advance, arguments[1])
     flat = jax.jit(lambda *leaves: jax.tree.leaves(block(*structure.unflatten(leaves))))

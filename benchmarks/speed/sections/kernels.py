@@ -14,8 +14,9 @@ import bayescc_jax as bcc
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.grid import Grid, stack
+from bayescc_jax.inference.memory import BLOCK
 from bayescc_jax.inference.run import Run
-from bayescc_jax.inference.samplers import BLOCK, Schedule, advance
+from bayescc_jax.inference.samplers import advance
 from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.inference.setup import fresh_noise
 from benchmarks.speed.cohort import Cohort
@@ -104,7 +105,7 @@ def _chains(model: bcc.Model, sampler: Sampler, count: int) -> Chains:
 
 def _per_iteration(chains: Chains, draws: int, repeats: int) -> float:
     """It includes recording each draw and bringing the block to the host."""
-    grid, schedule = Grid(), Schedule(*np.array([0, draws, 1]))
+    grid, schedule = Grid(), chains.schedule(draws)
     cohorts, lanes = grid.place((chains.estimator, chains.transition)), (chains.seeds, chains.state)
     return median_seconds(lambda: grid.run(advance, schedule, cohorts, lanes, chains.width), repeats) / draws
 
