@@ -112,18 +112,27 @@ def _deliver(
 
 
 def _show(result: Fit, table: pd.DataFrame, style: str) -> None:
-    if style == "json":
-        console.show(as_json(table, _facts(result)))
-    elif style == "csv":
-        _show_csv(table, result._record.notes)
-    else:
-        ending = _against_truth(table) if "truth" in table else ""
+    """Ctrl-C during the checks leaves them out, since the draws are complete."""
+    if style == "table":
+        page = result._page(checked=False)
         try:
-            text = repr(result)
-        except KeyboardInterrupt:  # It came during the checks, and the draws are complete.
-            console.show(console.in_options(result._page(checked=False).text()) + ending)
-            raise
-        console.show(console.in_options(text) + ending)
+            page = result._page()
+        finally:
+            ending = _against_truth(table) if "truth" in table else ""
+            console.show(page.respelt(console.in_options).text() + ending)
+        return
+    doubts = []
+    try:
+        if not result.diagnostics["interrupted"]:
+            doubts = [console.in_options(text) for _, text in result._imputation_remarks()]
+    finally:
+        for doubt in doubts:
+            console.tell(f"warning: {doubt}")
+        if style == "csv":
+            _show_csv(table, result._record.notes)
+        else:
+            facts = _facts(result)
+            console.show(as_json(table, facts | {"warnings": [*facts["warnings"], *doubts]}))
 
 
 def _show_csv(table: pd.DataFrame, notes: tuple[str, ...]) -> None:

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -27,10 +28,11 @@ _PHRASES = {
     r"raise rho, rho_gamma, B and thin": "raise --rho, --rho-gamma, --B and --thin",
     r"--rho_gamma": "--rho-gamma",
 }
+_LOG_SCALE = re.compile(r"imputation=Regression\(log=(\[.*?['\"]\])\)(?=, or a numpyro model)")
 _ARGUMENT = re.compile(
     r"(?<![\w'\"`])(expensive|auxiliary|subcohort|sampling_strata|drop_incomplete|imputation|prior|sampler|chains"
     r"|draws|warmup|checkpoint|precision|method|cohort_size|ties|controls|overwrite|include_data)"
-    r"=(?!=)(?:True|'([\w-]+)'|(?=([\d\"]))|)"
+    r"=(?!=)(?:True|'([\w-]+)'|(?=([\w\"]))|)"
 )
 
 
@@ -41,6 +43,7 @@ def in_options(message: str) -> str:
         >>> in_options("List it in expensive=, or pass drop_incomplete=True, or try sampler='nuts'.")
         'List it in --expensive, or pass --drop-incomplete, or try --sampler nuts.'
     """
+    message = _LOG_SCALE.sub(_as_log_scale, message)
     for phrase, option in _PHRASES.items():
         message = re.sub(phrase.replace(" ", r"\s+"), option, message)
 
@@ -89,6 +92,10 @@ def plain_warnings() -> Iterator[None]:
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = show_warning  # type: ignore[assignment]
         yield
+
+
+def _as_log_scale(match: re.Match) -> str:
+    return shlex.join(["--log-scale", *(name for _, name in re.findall(r"""(['"])(.*?)\1""", match[1]))])
 
 
 def _write(stream: TextIO | None, text: str) -> None:

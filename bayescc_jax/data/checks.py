@@ -1,9 +1,9 @@
-"""Checks that a cohort, as it was sampled and measured, can answer its formula."""
+"""Checks that a cohort, as it was measured, can answer its formula."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
 from bayescc_jax.data.columns import Columns, Report
 from bayescc_jax.data.compiler import not_finite
@@ -15,36 +15,6 @@ from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.expression import columns_in
 
 Rows = Bool[np.ndarray, " rows"]
-WEIGHTED = "weighted_cox(..., cohort_size=) with the size of the whole cohort"
-
-
-def check_whole_cohort(
-    cohort: Cohort, subcohort: Rows | None, sampling_stratum: Int[np.ndarray, " rows"] | None, report: Report
-) -> None:
-    """Catch a file that holds only the sampled rows, which would be fitted as a cohort rich in cases."""
-    complete = cohort.measurements.complete.all()
-    if subcohort is None or subcohort.all():
-        if complete:
-            report.warn(
-                "No covariate is missing, so this is an ordinary Cox fit of these rows. If they are only the "
-                f"cases and a subcohort, the answer is biased: add the rest of the cohort, or use {WEIGHTED}."
-            )
-        return
-    if cohort.event[~subcohort].all() and not cohort.event.all():
-        raise DataError(
-            f"Every row is a case or in the subcohort, so these {len(subcohort):,} rows are the case-cohort "
-            "sample and not the whole cohort. Fitted as a cohort they give a badly wrong answer. Add the "
-            f"other members, with their expensive columns missing, or use {WEIGHTED}."
-        )
-    if _cases_outside_subcohort(cohort.event, subcohort, sampling_stratum):
-        report.warn(
-            f"Cases are {cohort.event[~subcohort].mean():.0%} of the rows outside the subcohort but "
-            f"{cohort.event[subcohort].mean():.0%} of those in it, which random sampling would not give. If "
-            f"unsampled members are left out, add them or use {WEIGHTED}. If the subcohort was stratified, "
-            "name sampling_strata=."
-        )
-    if complete:
-        report.note("No covariate is missing, so this is an ordinary Cox fit of the whole cohort.")
 
 
 def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
@@ -157,17 +127,3 @@ def _aliased(cohort: Cohort, term: int, partners: Sequence[int], where: str) -> 
         f"{name!r} is collinear with {quote((cohort.terms[k] for k in partners), most=8)}{within}{where}, so "
         "their effects cannot be told apart. Remove one of them."
     )
-
-
-def _cases_outside_subcohort(event: Rows, subcohort: Rows, stratum: np.ndarray | None) -> bool:
-    """Whether cases are far commoner outside the subcohort, by the Mantel-Haenszel test."""
-    stratum = np.zeros(len(event), int) if stratum is None else stratum
-    size = np.bincount(stratum)
-    cases, inside = np.bincount(stratum, event) / size, np.bincount(stratum, subcohort) / size
-    expected = size @ (cases * inside)
-    variance = size @ (cases * (1 - cases) * inside * (1 - inside))
-    observed, outside = (event & subcohort).sum(), event[~subcohort].mean()
-    # A column that marks only the subcohort's non-cases is a common and harmless habit.
-    harmless = observed == 0 and outside < 0.3
-    far_commoner = outside > 2 * event[subcohort].mean()
-    return bool(far_commoner and expected - observed > 5 * np.sqrt(variance) and not harmless)

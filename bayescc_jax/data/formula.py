@@ -26,10 +26,12 @@ REFUSED = {
     "rcs": "use cr(x, df=4) for a natural cubic spline",
     "ridge": "shrink coefficients with a prior",
     "relevel": "choose the reference with C(x, Treatment('level'))",
+    "cut": "use pd.cut(x, [0, 25, 30, 99]), or make the classes a column",
     "hashed": "use C(x), which keeps the levels apart",
     "lag": "rows are separate participants, in no order",
     "Surv": "the outcome belongs on the left of '~'",
 }
+_R_OPERATORS = {"%in%": "I(x in ('a', 'b'))", "!(?!=)": "'~' for 'not', as in I(~(x > 30))"}
 _STRING = r"""(?:\b[rR])?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _QUOTED = re.compile(
     rf"(?P<name>`[^`]*`)|\bQ\(\s*(?P<q>{_STRING})\s*\)|(?P<string>{_STRING})|\^|[^\W\d]\w*(?:\.\w+)+"
@@ -169,6 +171,9 @@ def _mask(text: str, dotted: frozenset[str]) -> tuple[str, dict[str, str]]:
         return hide("quoted", found) if found in dotted else found
 
     masked = _QUOTED.sub(replace, text).replace("\n", " ").replace("\r", " ")
+    for pattern, remedy in _R_OPERATORS.items():
+        if found := re.search(pattern, masked):
+            raise DataError(f"{found.group()!r} in {text!r} is R's, and cannot be read. Write {remedy}.")
     return masked.strip(), {placeholder: content for (_, content), placeholder in placeholders.items()}
 
 
@@ -235,6 +240,7 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
         raise DataError("'.' for all other columns is not supported. Name each term.")
     try:
         tree = parser.get_ast(source)
+        _check_powers(tree, names)
         # Expanding a*b*c*... takes exponential time, so its size is checked first.
         if _expanded_size(tree) > 100 * MAX_TERMS:
             raise DataError(f"The formula expands to more than {MAX_TERMS:,} terms. Use fewer interactions.")
@@ -266,13 +272,29 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-def _expanded_size(tree: Any) -> float:
-    """An upper bound on the number of terms, without recursion: a long sum is a deep tree."""
+def _nodes(tree: Any) -> list[Any]:
+    """Parents before their children, without recursion: a long sum is a deep tree."""
     order = [tree]
-    sizes: dict[int, float] = {}
     for node in order:
         order += getattr(node, "args", ())
-    for node in reversed(order):
+    return order
+
+
+def _check_powers(tree: Any, names: dict[str, str]) -> None:
+    for node in _nodes(tree):
+        operands = getattr(node, "args", ())
+        if len(operands) == 2 and node.operator.symbol == "**" and not hasattr(operands[0], "args"):
+            base, power = (_unmask(str(each), names) for each in operands)
+            raise DataError(
+                f"Outside I(), a power crosses terms, so {base}^{power} is just {base}. Write "
+                f"I({base}^{power})."
+            )
+
+
+def _expanded_size(tree: Any) -> float:
+    """An upper bound on the number of terms."""
+    sizes: dict[int, float] = {}
+    for node in reversed(_nodes(tree)):
         parts = [sizes[id(each)] for each in getattr(node, "args", ())]
         symbol = node.operator.symbol if len(parts) == 2 else None
         if symbol == "**" and str(node.args[1]).isdigit():

@@ -18,6 +18,8 @@ Times = Float[np.ndarray, " rows"]
 TIE_TOLERANCE = 1.5e-8
 """Relative, and about the square root of float64's precision, as in R's survival package."""
 
+_MOST_EVENT_CODES = 30
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -64,10 +66,15 @@ def read_outcome(formula: Formula, columns: Columns) -> Outcome:
     if moved := int((tied != times).sum()):
         report.note(f"Times that differ from another only by rounding error ({moved:,}) are taken as ties.")
     if formula.entry and (late := tied[0] >= tied[1]).any():
+        remedy = (
+            "The order is Surv(entry, exit, event)."
+            if late.all()
+            else "A row is at risk after its entry, up to its exit: correct or remove these rows, or add a "
+            "little to the exit of those who left on the day that they entered."
+        )
         raise DataError(
             f"Entry ({formula.entry.text!r}) is not before exit ({formula.time.text!r}) in "
-            f"{columns.rows(late)}. A row is at risk after its entry, up to its exit: correct or remove "
-            "these rows, or add a little to the exit of those who left on the day that they entered."
+            f"{columns.rows(late)}. {remedy}"
         )
     plain = all(isinstance(each.node, ast.Name) or _is_difference(each.node) for each in factors)
     unit = "days" if origin or (plain and "m" in kinds) else None
@@ -120,10 +127,14 @@ def _read_event(factor: Factor, compiler: Compiler) -> Bool[np.ndarray, " rows"]
         )
     else:
         example = levels[-1] if levels[-1].isdigit() else repr(levels[-1])
+        remedy = (
+            "The event comes last, as in Surv(time, event)."
+            if len(levels) > _MOST_EVENT_CODES
+            else f"Say which value is the event, as in Surv(time, {factor.text} == {example})."
+        )
         raise DataError(
             f"The event {factor.text!r} must be 0/1, true/false, yes/no or 1/2, but holds "
-            f"{quote(levels, most=6)} (see {compiler.columns.rows(~event & (values != 0))}). Say which value "
-            f"is the event, as in Surv(time, {factor.text} == {example})."
+            f"{quote(levels, most=6)} (see {compiler.columns.rows(~event & (values != 0))}). {remedy}"
         )
     if len(levels) == 2 and levels[1].casefold() in ("alive", "censored", "no"):
         raise DataError(

@@ -17,12 +17,14 @@ class Roles:
     """Columns by their headers.
 
     Attributes:
+        covariates: The columns that the terms read.
         expensive: The columns to impute, with log-ratios in place of the parts of a composition.
         complete: The columns that may have no gaps, and what each is.
         outcome: The columns that the imputation model must not see.
         compositions: Each `alr(...)` by its parts.
     """
 
+    covariates: tuple[str, ...]
     expensive: tuple[str, ...]
     auxiliary_names: tuple[str, ...]
     auxiliary: tuple[Term, ...]
@@ -103,6 +105,7 @@ def assign_roles(
             )
         complete |= {name: role for name in names if role != "auxiliary" or name not in complete}
     return Roles(
+        tuple(covariates),
         tuple(dict.fromkeys(ratio_name(name) if name in ratios.values() else name for name in chosen)),
         tuple(dict.fromkeys(map(":".join, helper_terms))),
         tuple(helper_terms.values()),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from bayescc_jax.data import checks, measurements
+from bayescc_jax.data import checks, measurements, sampling_checks
 from bayescc_jax.data.arguments import dotted_headers, read_subcohort
 from bayescc_jax.data.columns import Columns, Report
 from bayescc_jax.data.compiler import Compiler
@@ -156,7 +156,9 @@ def prepare(
         measurements.gather(design, compiler, predictors, roles.outcome),
     )
     if whole_cohort:
-        checks.check_whole_cohort(cohort, members, group, report)
+        sampling_checks.check_whole_cohort(cohort, members, group, columns)
+        sampling_checks.check_who_is_measured(cohort, report)
+    sampling_checks.check_placeholders(roles.covariates, columns, outcome.event, members, group)
     checks.check_measured(cohort, whole_cohort, report)
     checks.check_inputs(cohort, columns)
     at_risk = checks.check_at_risk(cohort, columns)

@@ -21,7 +21,7 @@ from bayescc_jax.results.comparison import Comparison
 from bayescc_jax.results.findings import Findings, Live, Unavailable
 from bayescc_jax.results.imputed import completed_table
 from bayescc_jax.results.prediction import Prediction
-from bayescc_jax.results.printing import Page
+from bayescc_jax.results.printing import Facts, Page
 from bayescc_jax.results.record import Record, record_of
 from bayescc_jax.results.summary import summary_columns
 
@@ -224,11 +224,13 @@ class Fit:
         remarks = []
         if isinstance(comparison := self._findings.attempt("comparison"), Unavailable):
             remarks.append(("Weighted", f"No estimate to compare with. {comparison.reason}"))
+        return Page.of(self._record, self.summary(), self._comparison, remarks + self._imputation_remarks())
+
+    def _imputation_remarks(self) -> Facts:
         if isinstance(check := self._findings.attempt("imputation"), Unavailable):
-            remarks.append(("Unchecked", f"The imputation model was not checked. {check.reason}"))
-        elif check.flagged:
-            remarks.append(("MISFIT", f"Imputation model: {check.verdict} See fit.check_imputation()."))
-        return Page.of(self._record, self.summary(), self._comparison, remarks)
+            return [("Unchecked", f"The imputation model was not checked. {check.reason}")]
+        misfit = f"Imputation model: {check.verdict} See fit.check_imputation()."
+        return [("MISFIT", misfit)] if check.flagged else []
 
     def _live(self, purpose: str) -> Live:
         if self._findings.live is None:

@@ -64,6 +64,13 @@ class Prediction:
                 "The data hold no hazard before that, so the risk is understated. Start later."
             )
             warnings.warn(message, DataWarning, stacklevel=3)
+        begins = np.maximum(self.start, first)
+        if self.times.size and (too_soon := self.times.max() < begins).any():
+            message = (
+                f"Every time is before {begins[too_soon][0]:g}, where risk begins to accrue, so the risk is "
+                "zero. Times are points on the fit's axis: ten years from age 60 is times=70, start=60."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
         return self
 
     def survival(self) -> Float[np.ndarray, "chains draws rows times"]:

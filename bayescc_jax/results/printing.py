@@ -2,7 +2,8 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -46,6 +47,11 @@ class Page:
         remarks += [("Warning", text) for text in record.warnings] + [("Note", text) for text in record.notes]
         table = _table(summary, comparison)
         return cls(record.formula, record.alarm if record.failures else None, _design(record), table, remarks)
+
+    def respelt(self, respell: Callable[[str], str]) -> "Page":
+        """With its remedies in other words, before any line is wrapped."""
+        remarks = [(label, respell(text)) for label, text in self.remarks]
+        return replace(self, alarm=self.alarm and respell(self.alarm), remarks=remarks)
 
     def text(self) -> str:
         paragraphs = [
@@ -127,7 +133,7 @@ def _table(summary: pd.DataFrame, comparison: Comparison | None) -> pd.DataFrame
         "log HR": summary["mean"].map("{:#.3g}".format),
         "SD": summary["sd"].map("{:#.3g}".format),
         "HR (95% interval)": format_hazard_ratios(summary),
-        "P(HR<=1)": summary["p_hr_le_1"].map("{:.3f}".format),
+        "P(HR<=1)": summary["p_hr_le_1"].map(_probability),
         "ESS": summary["ess_bulk"].map("{:.0f}".format),
         "R-hat": summary["r_hat"].map("{:.3f}".format),
     }
@@ -135,6 +141,10 @@ def _table(summary: pd.DataFrame, comparison: Comparison | None) -> pd.DataFrame
         columns[f"{comparison.name} HR (95% CI)"] = format_hazard_ratios(comparison.table)
         columns["gain"] = [f"{gain:.2f}" for gain in comparison.gain(summary)]
     return pd.DataFrame(columns, summary.index).rename_axis(index=None)
+
+
+def _probability(value: float) -> str:
+    return {"0.000": "<0.001", "1.000": ">0.999"}.get(text := f"{value:.3f}", text)
 
 
 def format_hazard_ratios(table: pd.DataFrame) -> list[str]:

@@ -144,7 +144,7 @@ def _check_sizes(sample: Sample, method: Method, in_hand: np.ndarray, *, stated:
         code = short.argmax()
         where = f" in the sampling stratum {sample.labels[code]}" if len(sizes) > 1 else ""
         raise DataError(
-            f"cohort_size is {sizes[code]:g}{where}, but the table has {in_hand[code]:,} rows there. "
+            f"cohort_size is {sizes[code]:g}{where}, but the table has {in_hand[code]:,} rows. "
             "Give the number of members of the whole cohort, sampled or not."
         )
     if (sizes > in_hand).any():

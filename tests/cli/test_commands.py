@@ -82,11 +82,21 @@ def table_of(out):
     return pd.DataFrame(json.loads(out, parse_constant=pytest.fail)["terms"]).set_index("term")
 
 
-def test_json_holds_the_summary_that_the_library_gives(run_fit, fit, monkeypatch):
-    monkeypatch.setattr(bcc.Fit, "check_imputation", pytest.fail)
+def test_json_holds_the_summary_that_the_library_gives(run_fit, fit):
     status, out, err = run_fit("--format", "json")
     assert (status, err, json.loads(out)["converged"]) == (0, "", True)
     pd.testing.assert_frame_equal(table_of(out), fit.summary(), check_exact=True)
+
+
+@pytest.mark.parametrize("style", ["table", "csv", "json"])
+def test_every_format_reports_a_misfit_with_a_remedy_that_works(run, study, tmp_path, style):
+    study.assign(biomarker=np.exp(study["biomarker"])).to_csv(file := tmp_path / "skewed.csv", index=False)
+    command = ("fit", file, "--formula", FORMULA, "--auxiliary", "diet", "--format", style)
+    _, out, err = run(*command)
+    assert "Try --log-scale biomarker, or" in " ".join((out if style == "table" else err).split())
+    if style == "json":
+        assert "Clear misfit" in json.loads(out)["warnings"][0]
+        assert "misfit" not in run(*command, "--log-scale", "biomarker")[2]
 
 
 @pytest.mark.usefixtures("no_plots")

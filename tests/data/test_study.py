@@ -209,6 +209,61 @@ class TestDesignChecks:
         with pytest.warns(DataWarning, match="random sampling would not give"):
             prepare(FORMULA, sample, subcohort="subcohort")
 
+    def test_nor_do_failed_assays_when_no_subcohort_is_named(self, table):
+        sample = table.dropna().rename(columns={"subcohort": "in.subcohort"})
+        sample.loc[sample.index[:3], "crp"] = np.nan
+        with pytest.warns(DataWarning, match="a case or is marked in 'in.subcohort'.*the answer is biased"):
+            prepare(FORMULA, sample)
+        notes = prepare(FORMULA, sample.drop(columns="in.subcohort")).notes
+        assert any("the answer is biased" in note for note in notes)
+
+    @pytest.mark.parametrize("subcohort", ["subcohort", None])
+    @pytest.mark.parametrize(("name", "filler"), [("crp", 0), ("genotype", "not typed")])
+    def test_a_value_that_stands_for_unmeasured_is_caught(self, table, name, filler, subcohort):
+        with pytest.warns(DataWarning) as caught:
+            prepare(f"Surv(time, event) ~ {name} + age", table.fillna({name: filler}), subcohort=subcohort)
+        assert any(f"{name!r} is '{filler}' in" in str(each.message) for each in caught)
+
+    def test_a_rare_or_fully_sampled_level_is_not_taken_for_one(self, table):
+        sampled = table.index[table.crp.notna()]
+        rare = table.assign(rare=table.index.isin(sampled[:12]))
+        assert not prepare(f"{FORMULA} + rare", rare, subcohort="subcohort").warnings
+        table = table.assign(high=table.index.isin(sampled[::2]))
+        table.loc[table.high, "subcohort"] = 1
+        assert not prepare(f"{FORMULA} + high", table, subcohort="subcohort", sampling_strata="high").warnings
+
+    @pytest.mark.parametrize("column", ["event", "measured"])
+    def test_a_subcohort_that_marks_every_case_is_doubted(self, table, column):
+        with pytest.warns(DataWarning, match="marks cases that were not drawn"):
+            prepare(FORMULA, table.assign(measured=table.crp.notna()), subcohort=column)
+
+    def test_an_event_coded_the_wrong_way_round_is_doubted(self, table):
+        with pytest.warns(DataWarning, match="the reverse of a case-cohort study"):
+            prepare(FORMULA, table.assign(event=2 - table.event))
+
+    @pytest.mark.parametrize(
+        ("formula", "options", "remedy"),
+        [
+            (f"{FORMULA} + age^2", {}, r"Write I\(age\^2\)"),
+            (f"{FORMULA} + np.log(bmi)**3", {}, r"Write I\(np.log\(bmi\)\^3\)"),
+            (f"{FORMULA} + I(sex %in% c('male'))", {}, r"I\(x in"),
+            (f"{FORMULA} + I(!(bmi > 30))", {}, "'~' for 'not'"),
+            (f"{FORMULA} + cut(bmi, c(0, 25, 99))", {}, "pd.cut"),
+            ("Surv(event, time) ~ crp", {}, "The event comes last"),
+            ("Surv(time, entry, event) ~ crp", {}, r"The order is Surv\(entry, exit, event\)"),
+            (f"{FORMULA} + ldl", {"expensive": ["crp,ldl"]}, "each name on its own"),
+        ],
+    )
+    def test_a_first_days_mistake_gets_its_own_remedy(self, table, formula, options, remedy):
+        with pytest.raises(DataError, match=remedy):
+            prepare(formula, table, **options)
+
+    def test_those_remedies_work(self, table):
+        terms = "I(age^2) + I(centre in ('east', 'west')) + I(~(age > 60)) + pd.cut(bmi, [0, 25, 30, 99])"
+        study = prepare(f"{FORMULA} + {terms} + I(stage != 1)", table)
+        expected = [table.age**2, table.centre != "north", table.age <= 60, table.bmi.between(25, 30)]
+        np.testing.assert_allclose(study.cohort.design.T[2:6], np.array(expected, float))
+
     def test_nothing_missing_is_a_warning_only_without_a_subcohort(self, full_table):
         with pytest.warns(DataWarning, match="ordinary Cox fit"):
             prepare(FORMULA, full_table)

@@ -119,6 +119,8 @@ def test_times_outside_follow_up_are_flagged(fit, full_fit, people):
         assert fit.risk(people[:1], [10, 12])["beyond_follow_up"].tolist() == [False, True]
     with pytest.warns(bcc.DataWarning, match="before follow-up begins"):
         full_fit.survival(ROWS, 5, start=-1)
+    with pytest.warns(bcc.DataWarning, match="Every time is before 6, where risk begins"):
+        fit.risk(people, times=[2, 3], start=6)
 
 
 @pytest.mark.parametrize(

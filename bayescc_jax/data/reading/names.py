@@ -39,6 +39,8 @@ def find_column(table: pd.DataFrame, name: str) -> str:
     folded = {_fold(header): header for header in headers}
     near = difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.7)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    if "," in name and all(_fold(part) in folded for part in name.split(",")):
+        hint = " Give each name on its own, without commas."
     # A wrong guess at the encoding, the header row or the sheet shows up here first.
     notes = "" if near else "".join(f" {note}" for note in table.attrs.get("notes", ()))
     raise DataError(f"The data have no column {name!r}.{hint} The columns are {quote(headers, 20)}.{notes}")

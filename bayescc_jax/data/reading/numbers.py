@@ -94,8 +94,9 @@ def _refuse_strays(column: TextColumn, values: Float[np.ndarray, " cells"]) -> N
     if is_measurement or _have_units(words):
         raise DataError(
             f"{column.name!r} holds numbers but also text: {column.locate(stray)}. Replace each with a plain "
-            "number (for a detection limit, a value of your choice), or leave the cell empty if the value is "
-            "missing. If the column is a set of categories, give them all names."
+            "number, or leave the cell empty if nothing is known of the value. A value beyond a detection "
+            "limit needs a number of your choice: an empty cell would bias the answer. If the column is a "
+            "set of categories, give them all names."
         )
 
 

@@ -35,7 +35,7 @@ def plot_risk(record: Record, new_rows: Any, times: Any, start: Any, ax: "Axes |
     first, last = follow_up[asked.stratum].T
     first = np.where(np.isfinite(asked.start), asked.start, first)
     # The warning is about the times that the user chose, and not about the default grid.
-    asked = replace(asked.warned(), times=np.unique(asked.times))
+    asked = replace(asked, times=np.empty(0) if times is None else np.unique(asked.times)).warned()
     if times is None:
         asked = replace(
             asked, times=np.unique([*np.linspace(first.min(), last.max(), _POINTS), *first, *last])
