@@ -143,6 +143,16 @@ def test_the_bootstrap_mixes_with_a_strong_effect_too():
     assert abs(fit.beta.mean() - maximum.loc["z", "coef"]) < maximum.loc["z", "se"]
 
 
+def test_the_bootstrap_mixes_within_small_groups_of_a_skewed_covariate():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"z": rng.gamma(2, 1, 1500), "group": rng.integers(0, 8, 1500)})
+    table = sample(censor(table, 0.5 * (table["z"] - 2), 0.1, rng), ["z"], 0.12, rng)
+    fit = bcc.fit("Surv(time, event) ~ z", table, imputation=bcc.Bootstrap(within="group"))
+    assert fit.converged
+    assert fit.diagnostics["log_estimate_sd"] < 1
+    assert abs(fit.beta.mean() - 0.5) < 4 * fit.beta.std()
+
+
 def test_the_horseshoe_keeps_the_one_effect_and_shrinks_the_rest():
     rng, names = np.random.default_rng(5), [f"z{k}" for k in range(8)]
     table = pd.DataFrame(0.7 * rng.normal(size=(700, 1)) + 0.7 * rng.normal(size=(700, 8)), columns=names)

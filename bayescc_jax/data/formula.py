@@ -282,7 +282,7 @@ def _nodes(tree: Any) -> list[Any]:
 
 def _check_powers(tree: Any, names: dict[str, str]) -> None:
     for node in _nodes(tree):
-        operands = getattr(node, "args", ())
+        operands = list(getattr(node, "args", ()))
         if len(operands) == 2 and node.operator.symbol == "**" and not hasattr(operands[0], "args"):
             base, power = (_unmask(str(each), names) for each in operands)
             raise DataError(

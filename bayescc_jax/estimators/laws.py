@@ -90,7 +90,9 @@ class SharedAtomsLaw(Law):
     model: BootstrapModel
 
     def typical_risk(self, typical_hazard: Array) -> Array:
-        return _exp(self.offset) * self._mean_risk[self._group].astype(self.offset.dtype)
+        # Saturated as in a mixture, or one extreme atom's weight would set every row's risk.
+        risk, hazard = _exp(self.effect), jnp.mean(typical_hazard * _exp(self.offset))
+        return self._expected(risk / (1 + hazard * risk))
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
         model, risk = self.model, _exp(self.effect)
@@ -100,7 +102,7 @@ class SharedAtomsLaw(Law):
         # A case draws its atom in proportion to the atom's risk.
         weights = [self.weights] if event is None else [self.weights, self.weights * relative]
 
-        typical = self.typical_risk(hazard)
+        typical = self._expected(risk)
         nodes, argument = chebyshev.hazard_nodes(hazard * typical, min(order, 2 * LARGEST_TABLE))
         by_atom = jnp.exp(-(relative - lowest[model.atom_group])[:, None] * nodes)
         # Per unit of hazard, so that a row's error shrinks with its hazard.
@@ -114,9 +116,10 @@ class SharedAtomsLaw(Law):
     def _group(self) -> Array | int:
         return self.group if self.model.groups > 1 else 0
 
-    @property
-    def _mean_risk(self) -> Float[Array, " groups"]:
-        return self.model.group_sums(self.weights * _exp(self.effect))
+    def _expected(self, risk: Float[Array, " atoms"]) -> Float[Array, " rows"]:
+        """Each row's own relative risk, times its group's mean of the atoms'."""
+        mean = self.model.group_sums(self.weights * risk).astype(self.offset.dtype)
+        return _exp(self.offset) * mean[self._group]
 
 
 def _exp(eta: Array) -> Array:

@@ -21,21 +21,23 @@ _LOWEST_RATE = 0.1
 class AtomsRoute(Route):
     """The integrated estimator draws the weights tilted towards their posterior at this beta.
 
-    Unmeasured rows seldom fail, so they favour atoms of low risk. To first order in their hazards,
-    the maximum likelihood weight of an atom is 1 / (n + excess * (risk / mean risk - 1)), for n
-    measured rows.
+    Unmeasured rows seldom fail, so they favour atoms of low risk. With n measured rows and N unmeasured
+    survivors, the maximum likelihood weight of an atom is 1 / (n + N (1 - survival / mean survival)).
+    Taking the rows' hazards to be Gamma(2) gives an atom's survival as (1 + mean hazard * risk / 2)^-2.
 
     Attributes:
         typical: The terms of an average incomplete row.
-        excess: For each group, expected minus observed events among its incomplete rows.
-        levels: Where first order is not enough, these replace the tilt: the total weights of runs of
-            atoms of similar risk, as coordinates of the position.
+        unmeasured: How many incomplete rows each group has, or one if it has none.
+        excess: For each group, expected minus observed events among those rows.
+        levels: Where the tilt is not enough: the total weights of runs of atoms of similar risk, as
+            coordinates of the position.
     """
 
     model: BootstrapModel
     terms: tuple[Terms, ...]
     rows: tuple[Int[Leaf, " rows"], ...]
     typical: Terms
+    unmeasured: Float[Leaf, " groups"]
     excess: Float[Leaf, " groups"]
     levels: Levels | None = None
 
@@ -52,19 +54,18 @@ class AtomsRoute(Route):
 
     def laws(self, beta: Array, position: Array, noise: Noise, order: int) -> Laws:
         effect, variates = self._effect(beta), exponential(noise["gamma"]).astype(beta.dtype)
-        if self.levels is None:
-            weights, log_ratio = self.model.tilted_weights(variates, self._rate(effect))
-        else:
+        log_density = jnp.zeros((), beta.dtype)
+        if self.levels is not None:
             variates, log_density = self.levels.apply(variates, position)
-            weights, _ = self.model.tilted_weights(variates, jnp.ones_like(effect))
-            log_ratio = log_density - log_normal_density(position).sum()
+            log_density -= log_normal_density(position).sum()
+        weights, log_ratio = self.model.tilted_weights(variates, self._rate(effect))
 
         def law(terms: Terms, group: Array) -> Law:
             if terms.is_additive:
                 return SharedAtomsLaw(terms.cheap_part(beta), group, effect, weights, self.model)
             return mixture_law(beta, terms, in_precision_of(terms, self.model.mixture(weights, group, order)))
 
-        return Laws(tuple(map(law, self.terms, self.rows)), log_ratio, weights)
+        return Laws(tuple(map(law, self.terms, self.rows)), log_density + log_ratio, weights)
 
     def impute(self, beta: Array, gamma_noise: Array, row_noise: Array) -> Imputed:
         (terms,), (group,) = self.terms, self.rows
@@ -89,11 +90,22 @@ class AtomsRoute(Route):
         return jnp.broadcast_to(effect, self.model.multiplicity.shape)
 
     def _rate(self, effect: Float[Array, " atoms"]) -> Float[Array, " atoms"]:
+        """A fixed point for the weights, and for the mean hazard that gives each group its excess."""
         model, risk = self.model, jnp.exp(effect)
         share = (self.excess / model.group_sums(model.multiplicity))[model.atom_group]
-        rate = jnp.ones_like(share)
-        for _ in range(_TILT_STEPS):
-            weights = model.multiplicity / rate
-            mean_risk = model.own_group_sum(weights * risk) / model.own_group_sum(weights)
-            rate = jnp.maximum(1 + share * (risk / mean_risk - 1), _LOWEST_RATE)
-        return rate
+        events_per_row = (jnp.abs(self.excess) / self.unmeasured)[model.atom_group]
+
+        def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rate, root_survival = carry
+
+            def mean(values: Array) -> Array:
+                weights = model.multiplicity / rate
+                return model.own_group_sum(weights * values) / model.own_group_sum(weights)
+
+            hazard = events_per_row * mean(root_survival**2) / mean(risk * root_survival**3)
+            root_survival = 1 / (1 + hazard * risk / 2)
+            failure = risk * root_survival * (1 + root_survival) / 2  # Per unit of hazard.
+            rate = 1 + share * (failure - mean(failure)) / mean(risk * root_survival**3)
+            return jnp.maximum(rate, _LOWEST_RATE), root_survival
+
+        return jax.lax.fori_loop(0, _TILT_STEPS, step, (jnp.ones_like(risk),) * 2)[0]

@@ -32,7 +32,9 @@ def choose_route(
         typical = Terms(
             averaged.cheap, averaged.multipliers, averaged.inputs, terms[0].centre, cohort.features
         )
-        return AtomsRoute(model, terms, selected, typical, np.zeros(model.groups))
+        groups = model.select(cohort.measurements, np.flatnonzero(~cohort.measurements.complete))
+        unmeasured = np.maximum(np.bincount(groups, minlength=model.groups), 1.0)
+        return AtomsRoute(model, terms, selected, typical, unmeasured, np.zeros(model.groups))
     return GeneralRoute(model, terms, selected, sampled)
 
 
