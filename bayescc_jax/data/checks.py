@@ -15,6 +15,7 @@ from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.expression import columns_in
 
 Rows = Bool[np.ndarray, " rows"]
+_HEAVY_TIES = 0.05
 
 
 def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
@@ -53,6 +54,19 @@ def check_at_risk(cohort: Cohort, columns: Columns) -> Rows:
             f"({columns.rows(never)}), so they add nothing to the partial likelihood."
         )
     return ~never
+
+
+def check_ties(cohort: Cohort, report: Report) -> None:
+    """Warn when so many events share a time that Breslow's rule shrinks the hazard ratios."""
+    risk = Comparisons.of(cohort)
+    entering, leaving = (np.bincount(each, minlength=len(risk.cases) + 1) for each in (risk.first, risk.last))
+    at_risk, slot = np.cumsum(entering - leaving)[:-1], risk.last[risk.cases]
+    if (share := np.mean((np.bincount(slot)[slot] - 1) / at_risk)) > _HEAVY_TIES:
+        report.warn(
+            f"Ties are heavy: on average, {share:.0%} of those at risk have their event at the same time as "
+            "a case. Breslow's rule then shrinks hazard ratios towards 1, and more so for an imputed "
+            "covariate. Use finer times, or compare with a weighted estimator, which has Efron's rule."
+        )
 
 
 def check_rank(cohort: Cohort, at_risk: Rows) -> None:

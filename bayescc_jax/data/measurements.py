@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bayescc_jax.data.columns import Covariates, label_of
 from bayescc_jax.data.compiler import Compiler
@@ -39,13 +39,23 @@ def main_effects(design: Design, compiler: Compiler) -> Predictors:
     }
 
 
-def indicators(codes: Int[np.ndarray, " rows"], labels: Sequence[str], required: bool) -> Predictors:
+def strata_that_matter(
+    stratum: Int[np.ndarray, " rows"], event: Bool[np.ndarray, " rows"], compiler: Compiler
+) -> list[int]:
+    """Those with an event or a measured value. The others inform neither model, and need no predictor."""
+    gaps = np.isnan(_stack(compiler.values[: len(compiler.expensive)], len(event)))
+    return np.flatnonzero(np.bincount(stratum, event | ~gaps.all(axis=1))).tolist()
+
+
+def indicators(
+    codes: Int[np.ndarray, " rows"], labels: Sequence[str], required: bool, among: Sequence[int] | None = None
+) -> Predictors:
     """One column for each stratum but the first; none if they are many and nothing needs them."""
     if not required and (len(labels) > MAX_LEVELS or len(labels) * len(codes) > MAX_CELLS // 100):
         return {}
     remedy = "Each is a predictor of the expensive columns. Use coarser strata."
     check_limit(len(labels), MAX_LEVELS, "strata", remedy)
-    return {label: codes == code for code, label in enumerate(labels) if code}
+    return {labels[code]: codes == code for code in (range(len(labels)) if among is None else among)[1:]}
 
 
 def gather(

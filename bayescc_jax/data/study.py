@@ -138,7 +138,8 @@ def prepare(
     if parsed.entry and outcome.entry is not None:
         predictors.setdefault(parsed.entry.text, outcome.entry)
     imputing = whole_cohort and bool(roles.expensive)
-    predictors |= measurements.indicators(stratum, strata.labels, imputing)
+    needed = measurements.strata_that_matter(stratum, outcome.event, compiler)
+    predictors |= measurements.indicators(stratum, strata.labels, imputing, among=needed)
     # Sampling may depend on the outcome, but the imputation model may not.
     baseline = [f for f in roles.sampling_strata if roles.outcome.isdisjoint(map(columns.header, f.names))]
     groups, group = code_strata(baseline, helper)
@@ -163,6 +164,8 @@ def prepare(
     checks.check_inputs(cohort, columns)
     at_risk = checks.check_at_risk(cohort, columns)
     checks.check_rank(cohort, at_risk)
+    if whole_cohort:
+        checks.check_ties(cohort, report)
     checks.check_separation(cohort, has_prior=whole_cohort, report=report)
 
     encoding = Encoding(

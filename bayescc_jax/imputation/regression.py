@@ -128,5 +128,6 @@ def _check_identified(
             raise DataError(
                 f"Among the {rows.sum()} rows where '{columns[within[0]]}' is measured, '{name}' is constant "
                 "or determined by the imputation model's other columns, so that model cannot be fitted. "
-                "Leave it out, merge its rare levels, or pass a numpyro model with proper priors."
+                "This happens when nobody in a level or stratum is measured. Leave it out, merge its rare "
+                "levels, or pass a numpyro model with proper priors."
             )

@@ -140,8 +140,9 @@ class Checkpoint:
                 "resume it."
             )
         if changed := [name for name, digest in self._identity.items() if identity.get(name) != digest]:
+            # Only the first is named, since other data also change the imputation model and the prior.
             raise DataError(
-                f"'{self._path}' is the checkpoint of a run with different {' and '.join(changed)}. It was "
+                f"'{self._path}' is the checkpoint of a run with different {changed[0]}. It was "
                 "left as it is: repeat the original call to resume it, or give another path."
             )
         return header, arrays

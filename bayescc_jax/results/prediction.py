@@ -64,6 +64,13 @@ class Prediction:
                 "The data hold no hazard before that, so the risk is understated. Start later."
             )
             warnings.warn(message, DataWarning, stacklevel=3)
+        if (eventless := ~np.isin(self.stratum, self.record.baseline.stratum)).any():
+            label = self.record.encoding.stratum_labels[self.stratum[eventless][0]]
+            message = (
+                f"The stratum {label} has no events, so its risk is zero with no measure of uncertainty. "
+                "Merge it with another stratum."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
         begins = np.maximum(self.start, first)
         if self.times.size and (too_soon := self.times.max() < begins).any():
             message = (

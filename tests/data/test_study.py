@@ -258,6 +258,20 @@ class TestDesignChecks:
         with pytest.raises(DataError, match=remedy):
             prepare(formula, table, **options)
 
+    def test_only_heavy_ties_get_a_warning(self, table):
+        assert not prepare(FORMULA, table.assign(time=table.time.round(1))).warnings
+        coarse = table.assign(time=np.ceil(table.time / 10))
+        cases = coarse.time[coarse.event == 1]
+        share = np.mean([((cases == time).sum() - 1) / (coarse.time >= time).sum() for time in cases])
+        with pytest.warns(DataWarning, match=f"Ties are heavy: on average, {share:.0%}"):
+            prepare(FORMULA, coarse)
+
+    @pytest.mark.parametrize("name", ["aside", "zone"], ids=["first", "last"])
+    def test_a_stratum_with_no_event_and_nobody_measured_needs_no_predictor(self, table, name):
+        table.loc[table.index[table.crp.isna()][:9], "centre"] = name
+        measurements = prepare(f"{FORMULA} + strata(centre)", table).cohort.measurements
+        assert measurements.predictor_names == ("age", "centre=north", "centre=west")
+
     def test_those_remedies_work(self, table):
         terms = "I(age^2) + I(centre in ('east', 'west')) + I(~(age > 60)) + pd.cut(bmi, [0, 25, 30, 99])"
         study = prepare(f"{FORMULA} + {terms} + I(stage != 1)", table)

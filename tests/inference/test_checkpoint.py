@@ -86,7 +86,11 @@ def test_a_checkpoint_refuses_other_data_and_settings_and_is_left_alone(study, t
     bcc.fit(FORMULA, study, checkpoint=path)
     stored = path.read_bytes()
     for table, arguments, message in [
-        (study.assign(z=study["z"] + (study.index == study["z"].first_valid_index())), {}, "different data"),
+        (
+            study.assign(z=study["z"] + (study.index == study["z"].first_valid_index())),
+            {},
+            r"data or formula\.",
+        ),
         (study, {"seed": 1}, "different seed"),
         (study, {"prior": "flat"}, "different prior"),
         (study, {"imputation": bcc.Bootstrap()}, "different imputation"),

@@ -114,6 +114,13 @@ def test_an_overflowing_relative_risk_gives_certainty_and_not_nan(fit):
     assert (survival == [1, 0]).all()
 
 
+def test_a_stratum_with_no_events_is_flagged(full_fit):
+    baseline = full_fit._record.baseline
+    emptied = replace(full_fit._record, baseline=replace(baseline, stratum=0 * baseline.stratum))
+    with pytest.warns(bcc.DataWarning, match="The stratum centre=2 has no events"):
+        Prediction.of(emptied, ROWS, 8, None).warned()
+
+
 def test_times_outside_follow_up_are_flagged(fit, full_fit, people):
     with pytest.warns(bcc.DataWarning, match="Time 12 is past the end of follow-up"):
         assert fit.risk(people[:1], [10, 12])["beyond_follow_up"].tolist() == [False, True]

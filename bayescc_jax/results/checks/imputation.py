@@ -3,7 +3,8 @@
 A continuous value becomes its quantile in its own predicted distribution, which is uniform if the model is
 right. Legendre polynomials of the quantiles then measure location, spread, skew and tails, as in Neyman's
 smooth test. They are bounded, so one wild value raises no alarm. A discrete value is compared with its
-predicted probability by likelihood ratio. Parameters were fitted to these rows, which makes tests cautious.
+predicted probability by likelihood ratio. Parameters were fitted to these rows. That narrows the quantiles'
+spread, which is corrected, and makes the other tests cautious.
 """
 
 from collections.abc import Iterator
@@ -69,6 +70,7 @@ def check_imputation(imputations: Imputations, subcohort: Bool[np.ndarray, " row
         directions = _directions(predictors)
         if column.levels is None:
             quantiles = predictions.quantile_of(index, values[index], rng)[known]
+            quantiles = predictions.as_if_new(index, quantiles, rng)
             tests += _continuous_tests(column.name, quantiles, directions)
             drawn = list(_continuous_curves(column.name, quantiles, predictors))
         else:

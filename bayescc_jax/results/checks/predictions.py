@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from bayescc_jax.inference.imputations import Imputations, outcome_log_likelihood
 
 _DRAWS, _CANDIDATES_PER_DRAW = 16, 32
+_ROWS_FOR_LEVERAGE = 100
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,22 @@ class Predictions:
         below = np.einsum("rc,rc->r", self.weights, self.candidates[column] < values[:, None])
         tied = np.einsum("rc,rc->r", self.weights, self.candidates[column] == values[:, None])
         return (below + rng.uniform(size=len(values)) * (tied + self.own_weight)) / (1 + self.own_weight)
+
+    def as_if_new(
+        self, column: int, quantiles: Float[np.ndarray, " some"], rng: np.random.Generator
+    ) -> Float[np.ndarray, " some"]:
+        """Spread out quantiles as if their rows had not been used to fit the parameters.
+
+        At a leverage of h, a residual has 1 - h of the variance and a prediction 1 + h, of which h lies
+        between the parameters' draws.
+        """
+        from scipy.special import ndtr, ndtri
+
+        some = self.candidates[column, :: 1 + len(self.weights) // _ROWS_FOR_LEVERAGE]
+        ranks = np.lexsort((rng.random(some.shape), some)).argsort(axis=1)  # Ties fall at random.
+        scores = ndtri((np.arange(some.shape[1]) + 0.5) / some.shape[1])[ranks]
+        between = scores.reshape(len(some), -1, _CANDIDATES_PER_DRAW).mean(axis=2).var(axis=1, ddof=1).mean()
+        return ndtr(ndtri(quantiles) / np.sqrt(max(1 - 2 * between, 0.25)))
 
     def probabilities(self, column: int, level: float) -> Float[np.ndarray, "2 rows"]:
         """Two independent estimates of each row's chance of a level, strictly between zero and one."""

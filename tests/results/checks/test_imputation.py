@@ -5,6 +5,7 @@ import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.results.checks import imputation
+from bayescc_jax.results.checks.predictions import Predictions
 
 
 def flagged(fit):
@@ -16,6 +17,20 @@ def test_a_right_model_passes(fit, shares_fit):
     assert "No clear misfit to 400 measured members of the subcohort" in repr(fit.check_imputation())
     assert "correlation" in set(shares_fit.check_imputation().table["aspect"])
     assert not flagged(shares_fit)
+
+
+def test_many_predictors_do_not_make_the_spread_look_wrong(refit, study):
+    noise = np.random.default_rng(0).standard_normal((100, len(study)))
+    helpers = {f"x{k}": column for k, column in enumerate(noise)}
+    fit = refit(study.assign(**helpers), auxiliary=["diet", *helpers], draws=200)
+    assert abs(fit.check_imputation().table.set_index("aspect").loc["spread", "z"]) < 3
+
+
+def test_tied_predictions_are_not_taken_for_leverage():
+    rng, quantiles = np.random.default_rng(0), np.array([0.05, 0.3, 0.9])
+    counts = Predictions(rng.poisson(0.3, (1, 100, 512)), np.full((100, 512), 1 / 512), np.zeros(100))
+    # Independent candidates put 1/32 of the variance between draws, which moves a quantile by under 0.01.
+    np.testing.assert_allclose(counts.as_if_new(0, quantiles, rng), quantiles, atol=0.01)
 
 
 def test_a_skewed_covariate_is_a_line_in_the_printed_fit(refit, study):
