@@ -26,6 +26,8 @@ from bayescc_jax.model import Model
 from bayescc_jax.padding import round_up
 from bayescc_jax.results.summary import summary_columns
 
+_STRAGGLERS_THINNING = 4
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fits:
@@ -112,17 +114,28 @@ def fit_many(
         np.empty(len(models), bool),
     )
     mixing = np.empty((len(Mixing._fields), len(models), terms))
+
+    def fit_batch(numbers: list[int], least_thin: int = 1) -> set[int]:
+        chosen = [problems[number] for number in numbers]
+        run = Run(chosen, settings, grid, numbers, keep_all=False, least_thin=least_thin)
+        run.complete(Progress(False))
+        if run.interrupted:
+            raise KeyboardInterrupt
+        beta[numbers], mixing[:, numbers] = run.draws["beta"], run.mixing
+        converged[numbers] = [not each.failures() for each in run.diagnostics]
+        return run.stragglers
+
     with jax.enable_x64(True), Progress(progress, unit="cohorts") as bar:
         problems = _padded_alike(models, settings)
         bar.stage("Fitting", len(models))
-        for numbers in _batches(problems, settings, grid):
-            run = Run([problems[number] for number in numbers], settings, grid, numbers, keep_all=False)
-            run.complete(Progress(False))
-            if run.interrupted:
-                raise KeyboardInterrupt
-            beta[numbers], mixing[:, numbers] = run.draws["beta"], run.mixing
-            converged[numbers] = [not each.failures() for each in run.diagnostics]
-            bar(len(set(numbers)))
+        for group, size in _groups(problems, settings, grid):
+            stragglers: set[int] = set()
+            for numbers in _batches(group, size):
+                stragglers |= (failed := fit_batch(numbers))
+                bar(len(set(numbers) - failed))
+            for numbers in _batches(sorted(stragglers), size):
+                fit_batch(numbers, least_thin=_STRAGGLERS_THINNING)
+                bar(len(set(numbers)))
     if not converged.all():
         warnings.warn(
             f"{(~converged).sum()} of {len(models)} fits failed a diagnostic (first: cohorts "
@@ -161,8 +174,8 @@ def _padded_alike(models: list[Model], settings: Settings) -> list[Problem]:
     ]
 
 
-def _batches(problems: list[Problem], settings: Settings, grid: Grid) -> Iterable[list[int]]:
-    """Equal batches of cohorts that share a structure. A short last batch repeats a cohort."""
+def _groups(problems: list[Problem], settings: Settings, grid: Grid) -> Iterable[tuple[list[int], int]]:
+    """The cohorts that share a structure, and the size of their batches."""
     groups: dict[Any, list[int]] = defaultdict(list)
     for number, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten(untuned(problem, FIRST_ORDER))
@@ -172,6 +185,9 @@ def _batches(problems: list[Problem], settings: Settings, grid: Grid) -> Iterabl
         most = devices * cohorts_per_batch(
             untuned(problems[numbers[0]], FIRST_ORDER), settings.chains, settings.imputations
         )
-        size = devices * math.ceil(len(numbers) / math.ceil(len(numbers) / most) / devices)
-        for start in range(0, len(numbers), size):
-            yield [numbers[min(index, len(numbers) - 1)] for index in range(start, start + size)]
+        yield numbers, devices * math.ceil(len(numbers) / math.ceil(len(numbers) / most) / devices)
+
+
+def _batches(numbers: list[int], size: int) -> Iterable[list[int]]:
+    """A short last batch repeats its cohorts, rather than compile another shape."""
+    return (np.resize(numbers[start : start + size], size).tolist() for start in range(0, len(numbers), size))

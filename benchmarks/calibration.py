@@ -26,7 +26,7 @@ from benchmarks import replicates as mc
 
 ROWS, SUBCOHORT, EVENTS = 400, 40, 50
 PRIOR_SD = 0.5
-THINNING, RANKED_DRAWS, BINS = 10, 99, 10
+THINNING, RANKED_DRAWS, BINS = 20, 99, 10
 
 
 def normal_values(rng: np.random.Generator, w: np.ndarray) -> np.ndarray:
@@ -95,7 +95,6 @@ def ranks(name: str, replicates: range) -> pd.DataFrame:
         studies,
         imputation=case.imputation,
         prior=dist.Normal(0, PRIOR_SD),
-        chains=2,
         draws=500,
         seed=replicates.start,
         progress=False,

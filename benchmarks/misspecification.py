@@ -68,7 +68,6 @@ def fits(name: str, replicates: range) -> pd.DataFrame:
             FORMULA,
             study,
             subcohort="subcohort",
-            chains=2,
             draws=500,
             seed=replicate,
             progress=False,

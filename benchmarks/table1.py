@@ -50,7 +50,7 @@ def classical(setting: int, replicates: range) -> pd.DataFrame:
 def bayes(setting: int, replicates: range) -> pd.DataFrame:
     studies = [draw(setting, replicate)[1] for replicate in replicates]
     seed = replicates.start * len(SETTINGS) + setting
-    fits = bcc.fit_many(FORMULA, studies, chains=2, draws=500, seed=seed, progress=False, **MODEL)
+    fits = bcc.fit_many(FORMULA, studies, draws=500, seed=seed, progress=False, **MODEL)
     return mc.posterior(fits.summary()).assign(replicate=replicates, estimator=BAYES)
 
 

@@ -29,7 +29,7 @@ def estimates(cohort: pd.DataFrame, replicates: range) -> pd.DataFrame:
         for replicate in replicates
     ]
     fits = bcc.fit_many(
-        FORMULA, samples, auxiliary=[AUXILIARY], chains=2, draws=500, seed=replicates.start, progress=False
+        FORMULA, samples, auxiliary=[AUXILIARY], draws=500, seed=replicates.start, progress=False
     )
     bayes = mc.posterior(fits.summary())
     rows = []

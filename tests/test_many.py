@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.inference import grid
+from bayescc_jax.inference.run import Run
 from tests.studies import FORMULA, small_study
 
 
@@ -20,6 +23,24 @@ def test_cohorts_of_different_sizes_share_one_compilation_and_keep_their_own_pos
         together, alone = fits.summary().loc[number], bcc.fit(FORMULA, tables[number], seed=1).summary()
         error = np.hypot(together["mcse_mean"], alone["mcse_mean"])
         assert (abs(together["mean"] - alone["mean"]) < 4 * error).all()
+
+
+def test_a_cohort_that_fails_in_a_good_batch_is_fitted_again_alone(monkeypatch):
+    tables, diagnose, runs = [small_study(seed, 300, 0.3) for seed in range(5)], Run.diagnose, []
+
+    def fail_cohort_2_once(run):
+        diagnose(run)
+        if not runs:
+            run.diagnostics[2] = replace(run.diagnostics[2], r_hat=2.0)
+        runs.append((list(run.numbers), run.snapshot.chains.thin, run.draws["beta"]))
+
+    monkeypatch.setattr(Run, "diagnose", fail_cohort_2_once)
+    fits = bcc.fit_many(FORMULA, tables)
+    (_, thin, first), (numbers, more, second) = runs
+    assert numbers == [2] * 5
+    assert more > thin
+    assert fits.converged.all()
+    np.testing.assert_array_equal(fits.beta, [*first[:2], second[0], *first[3:]])
 
 
 def test_a_bad_cohort_is_named(study):

@@ -59,6 +59,7 @@ class Run:
     Attributes:
         numbers: Each cohort's number among all that are being fitted, which sets its random numbers.
         keep_all: Whether to keep the hazard and gamma as well as beta.
+        least_thin: The fewest iterations for a draw, for cohorts that are known to be hard.
     """
 
     problems: Sequence[Problem]
@@ -66,6 +67,7 @@ class Run:
     grid: Grid
     numbers: Sequence[int] = (0,)
     keep_all: bool = True
+    least_thin: int = 1
     snapshot: Snapshot | None = field(init=False, default=None)
     interrupted: bool = field(init=False, default=False)
 
@@ -185,6 +187,22 @@ class Run:
         ]
 
     @property
+    def stragglers(self) -> set[int]:
+        """The cohorts that failed, if they were too few for the whole batch to try again."""
+        assert self.snapshot is not None
+        if not self._should_converge or self.snapshot.attempt == _MOST_ATTEMPTS:
+            return set()
+        return {
+            number for number, each in zip(self.numbers, self.diagnostics, strict=True) if each.failures()
+        }
+
+    @property
+    def _should_converge(self) -> bool:
+        settings = self.settings
+        is_long = settings.draws >= 500 and settings.chains * settings.draws >= _DRAWS_THAT_SHOULD_CONVERGE
+        return is_long and not isinstance(settings.sampler, PseudoMarginal)
+
+    @property
     def _setup_grid(self) -> Grid:
         """One cohort's mode is found on one device: its steps are sequential."""
         return self.grid if len(self.problems) > 1 else Grid()
@@ -222,6 +240,7 @@ class Run:
             chains = replace(chains, thin=sampler.thin)
         elif chains.thin > MOST_THINNING:
             chains = warm_up(self.grid, with_nuts(chains), iterations, progress)
+        chains = replace(chains, thin=max(chains.thin, self.least_thin))
         self.snapshot = Snapshot(chains, attempt=attempt, warmup=chains.iteration)
 
     def _probe(self, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
@@ -249,14 +268,10 @@ class Run:
 
     def _worth_another_attempt(self) -> bool:
         assert self.snapshot is not None
-        settings = self.settings
-        if isinstance(settings.sampler, PseudoMarginal) or self.snapshot.attempt == _MOST_ATTEMPTS:
+        if isinstance(self.settings.sampler, PseudoMarginal) or self.snapshot.attempt == _MOST_ATTEMPTS:
             return False
-        long_enough = (
-            settings.draws >= 500 and settings.chains * settings.draws >= _DRAWS_THAT_SHOULD_CONVERGE
-        )
         failing = np.mean([bool(each.failures()) for each in self.diagnostics])
-        return self._is_inaccurate() or bool(long_enough and failing > 0.25)
+        return self._is_inaccurate() or bool(self._should_converge and failing > 0.25)
 
     def _is_inaccurate(self) -> bool:
         worst = max(each.quadrature_error for each in self.diagnostics)
