@@ -129,7 +129,7 @@ def report(results: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    arguments = mc.parser_for(__doc__, replicates=200).parse_args()
+    arguments = mc.parser_for(__doc__, replicates=600).parse_args()
     chunks = [
         mc.Chunk(name, part, partial(ranks, name))
         for part in mc.split(4 if arguments.quick else arguments.replicates, 50)

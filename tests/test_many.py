@@ -40,7 +40,7 @@ def test_a_cohort_that_fails_in_a_good_batch_is_fitted_again_alone(monkeypatch):
     assert numbers == [2] * 5
     assert more > thin
     assert fits.converged.all()
-    np.testing.assert_array_equal(fits.beta, [*first[:2], second[0], *first[3:]])
+    np.testing.assert_array_equal(fits.beta, [*first[:2], second[-1], *first[3:]])
 
 
 def test_a_bad_cohort_is_named(study):
