@@ -11,18 +11,33 @@ from numpy.polynomial import chebyshev
 from bayescc_jax.padding import pad
 
 
+def reach(order: int) -> int:
+    """The largest hazard that a table covers. It grows with the order, so that doubling that tests it.
+
+    Tables hold log survival per unit of hazard, which rises with the hazard. Holding it level from here
+    understates a likelihood that is already tiny, where an error times a huge hazard would make a false mode.
+    """
+    return order**2
+
+
 def hazard_nodes(
     x: Float[Array, "*rows"], order: int
 ) -> tuple[Float[Array, " order"], Float[Array, "*rows"]]:
     """Nodes over the range of cumulative hazards that the rows span, and each row's argument.
 
     The argument is linear in sqrt(x) / (1 + sqrt(x)), which crowds the nodes towards zero, where most
-    rows lie.
+    rows lie. It stops at `reach`.
     """
+    x = jnp.minimum(x, reach(order))
     largest = jnp.sqrt(jax.lax.stop_gradient(x).max().astype(float)) + 0.1
     top, root = largest / (1 + largest), jnp.sqrt(x + 1e-30)
     at_nodes = top * (chebyshev.chebpts1(order) + 1) / 2
     return (at_nodes / (1 - at_nodes)) ** 2, (2 / top).astype(x.dtype) * root / (1 + root) - 1
+
+
+def kept_negative(read: Float[Array, "*rows"], table: Array) -> Float[Array, "*rows"]:
+    """Log survival per unit of hazard, which even a table too coarse for it must not make positive."""
+    return jnp.minimum(read, (jax.lax.stop_gradient(table).max() / 2).astype(read.dtype))
 
 
 def even_nodes(x: Float[Array, "*rows"], order: int) -> tuple[Float[Array, " order"], Float[Array, "*rows"]]:

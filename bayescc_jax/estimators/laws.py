@@ -108,7 +108,8 @@ class SharedAtomsLaw(Law):
         # Per unit of hazard, so that a row's error shrinks with its hazard.
         table = [jnp.log(model.group_sums(w[:, None] * by_atom)) / nodes - lowest[:, None] for w in weights]
         column = self._group if event is None else self.group + model.groups * event
-        read = chebyshev.interpolate(jnp.concatenate(table).T, argument, column)
+        joined = jnp.concatenate(table).T
+        read = chebyshev.kept_negative(chebyshev.interpolate(joined, argument, column), joined)
         survival = hazard * typical * read
         return survival if event is None else survival + jnp.where(event, jnp.log(typical), 0)
 

@@ -55,8 +55,11 @@ def _integrals(x: Array, variance: Array, order: int, with_slopes: bool) -> list
             return chebyshev.interpolate_twice(table, across, argument)
 
     # What vanishes with x is tabulated per unit of it, so that a row's error shrinks with its hazard.
-    value = x * read(tables[0] / nodes)
-    return [value, read(tables[1]), x * read(tables[2] / nodes)] if with_slopes else [value]
+    per_unit = chebyshev.kept_negative(read(tables[0] / nodes), tables[0] / nodes)
+    if not with_slopes:
+        return [x * per_unit]
+    in_x = jnp.where(x > chebyshev.reach(order), per_unit, read(tables[1]))
+    return [x * per_unit, in_x, x * read(tables[2] / nodes)]
 
 
 def _gauss_hermite(x: Array, variance: Array, count: int, with_slopes: bool) -> list[Array]:

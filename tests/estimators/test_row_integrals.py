@@ -45,3 +45,21 @@ def test_the_table_over_variances_and_its_gradient_are_well_within_what_a_fit_to
     for slope, dx, dv in [(in_x * x, 1e-6 * x, 0), (in_variance, 0, 1e-6)]:
         change = by_trapezoid(x + dx, variance[:, None] + dv) - exact
         np.testing.assert_allclose(slope, change / 1e-6, atol=allowed)
+
+
+# Far quadrature nodes of a log-normal covariate give such hazards.
+HUGE = np.geomspace(1e-4, 1e60, 300)
+
+
+@pytest.mark.parametrize("variance", [0.01, 1.0, 9.0, np.resize([0.01, 1.0, 4.0], 300)])
+def test_even_a_coarse_table_never_makes_a_huge_hazard_likely(variance):
+    variance = np.asarray(variance)
+    found, exact = normal_log_survival(HUGE, variance, 16), by_trapezoid(HUGE, variance[..., None])
+    assert (found < exact / 2)[HUGE > 1e3].all()
+
+
+@pytest.mark.parametrize(("variance", "order"), [(0.3, 16), (1.0, 32), (4.0, 64)])
+def test_huge_hazards_leave_the_other_rows_accurate(variance, order):
+    found, small = normal_log_survival(HUGE, np.asarray(variance), order), HUGE < 1
+    exact = by_trapezoid(HUGE[small], variance)
+    np.testing.assert_allclose(found[small], exact, atol=QUADRATURE_TOLERANCE / 20)
