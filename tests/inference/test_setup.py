@@ -16,4 +16,5 @@ def test_the_quadrature_error_is_what_doubling_the_order_changes(study, x64):
     far[0] = 6 / coarse.factor[0, 0]  # A log hazard ratio of six for each standard deviation.
     errors = [quadrature_error(Grid(), stack([coarse]), each[None, None]).item() for each in (near, far)]
     assert errors[0] < QUADRATURE_TOLERANCE < errors[1]
-    assert errors[1] == pytest.approx(abs(fine(far, noise) - coarse(far, noise)).item(), rel=1e-6)
+    # Horner's rule at order 32 rounds by about 1e-7 here, and differently in each compiled program.
+    assert errors[1] == pytest.approx(abs(fine(far, noise) - coarse(far, noise)).item(), abs=1e-6)
