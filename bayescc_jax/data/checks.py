@@ -43,9 +43,8 @@ def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
         )
 
 
-def check_at_risk(cohort: Cohort, columns: Columns) -> Rows:
+def check_at_risk(risk: Comparisons, columns: Columns) -> Rows:
     """Report the rows that are in no risk set, and return the others."""
-    risk = Comparisons.of(cohort)
     never = risk.last == risk.first
     if never.any():
         tell = columns.report.warn if never.mean() > 0.25 else columns.report.note
@@ -56,9 +55,8 @@ def check_at_risk(cohort: Cohort, columns: Columns) -> Rows:
     return ~never
 
 
-def check_ties(cohort: Cohort, report: Report) -> None:
+def check_ties(risk: Comparisons, report: Report) -> None:
     """Warn when so many events share a time that Breslow's rule shrinks the hazard ratios."""
-    risk = Comparisons.of(cohort)
     entering, leaving = (np.bincount(each, minlength=len(risk.cases) + 1) for each in (risk.first, risk.last))
     at_risk, slot = np.cumsum(entering - leaving)[:-1], risk.last[risk.cases]
     if (share := np.mean((np.bincount(slot)[slot] - 1) / at_risk)) > _HEAVY_TIES:

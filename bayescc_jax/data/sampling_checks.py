@@ -72,11 +72,13 @@ def check_placeholders(
     unsampled = ~event if subcohort is None else ~event & ~subcohort
     if not unsampled.any():
         return
+    some = np.flatnonzero(unsampled)[:: 1 + unsampled.sum() // 500]
+    # The subcohort's non-cases, in the strata that were not sampled in full.
+    peers = ~event & ~unsampled & np.isin(stratum, stratum[unsampled])
     for name in names:
         series = columns[name]
         values = series.cat.codes.to_numpy() if is_factor(series) else as_numbers(series)
         # A value that most of these rows hold is their median.
-        some = np.flatnonzero(unsampled)[:: 1 + unsampled.sum() // 500]
         typical = some[np.argsort(values[some])[len(some) // 2]]
         holds = (values == values[typical]) & ~columns.gaps(name)
         if subcohort is None:
@@ -84,7 +86,6 @@ def check_placeholders(
             is_odd = holds[unsampled].mean() > 0.5 and event.sum() >= _FEWEST_CASES and not holds[event].any()
         else:
             where = f"all {unsampled.sum():,} rows that are neither cases nor in the subcohort"
-            peers = subcohort & ~event & np.isin(stratum, stratum[unsampled])
             is_odd = holds[unsampled].all() and _beyond_chance(holds[peers], unsampled.sum())
         if is_odd:
             columns.report.warn(

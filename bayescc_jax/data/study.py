@@ -21,6 +21,7 @@ from bayescc_jax.data.limits import MAX_ROWS, check_limit
 from bayescc_jax.data.outcome import read_outcome
 from bayescc_jax.data.reading import as_table
 from bayescc_jax.data.roles import Roles, assign_roles
+from bayescc_jax.data.separation import Comparisons
 from bayescc_jax.data.terms import code_terms, matrix_of, split_terms
 from bayescc_jax.data.trees import product
 from bayescc_jax.errors import DataError
@@ -162,10 +163,11 @@ def prepare(
     sampling_checks.check_placeholders(roles.covariates, columns, outcome.event, members, group)
     checks.check_measured(cohort, whole_cohort, report)
     checks.check_inputs(cohort, columns)
-    at_risk = checks.check_at_risk(cohort, columns)
+    risk = Comparisons.of(cohort)
+    at_risk = checks.check_at_risk(risk, columns)
     checks.check_rank(cohort, at_risk)
     if whole_cohort:
-        checks.check_ties(cohort, report)
+        checks.check_ties(risk, report)
     checks.check_separation(cohort, has_prior=whole_cohort, report=report)
 
     encoding = Encoding(
