@@ -53,22 +53,30 @@ def interpolate(
     argument: Float[Array, "*rows"],
     which: Int[Array, "*rows"] | int | None = None,
 ) -> Float[Array, "*rows"]:
-    """The polynomial through `values` at the nodes. Of several, `which` picks each row's."""
+    """The polynomial through `values` at the nodes. Of several, `which` picks each row's.
 
-    def by_row(coefficients: Array) -> Array:
-        return (coefficients if which is None else coefficients[:, which]).astype(argument.dtype)
+    The order must be a power of two.
+    """
 
-    # Horner's rule fuses into one pass over the rows, but loses about a digit in every three orders.
-    if len(values) <= 4 * argument.dtype.itemsize:
-        return _horner(by_row(_powers(values)), argument)
-    return _clenshaw(by_row(_series(values)), argument)
+    def evaluate(series: Array) -> Array:
+        # Horner's rule fuses into one pass over the rows, but loses about a digit in every three orders.
+        if len(series) <= 4 * argument.dtype.itemsize:
+            powers = _powers(series)
+            return _horner((powers if which is None else powers[:, which]).astype(argument.dtype), argument)
+        quotient, remainder = _halved(series)
+        divisor = argument
+        for _ in range(len(quotient).bit_length() - 1):
+            divisor = 2 * divisor**2 - 1
+        return evaluate(quotient) * divisor + evaluate(remainder)
+
+    return evaluate(_series(values))
 
 
 def interpolate_twice(
     values: Float[Array, "few order"], first: Float[Array, "*#rows"], second: Float[Array, "*#rows"]
 ) -> Float[Array, "*rows"]:
     """The polynomial in two arguments through `values` on the grid of their nodes."""
-    in_second = [interpolate(each, second) for each in jnp.unstack(_powers(values))]
+    in_second = [interpolate(each, second) for each in jnp.unstack(_powers(_series(values)))]
     value = reduce(lambda value, coefficient: value * first + coefficient, reversed(in_second))
     # Fused with what follows, this is too long for XLA to vectorise.
     return jax.lax.optimization_barrier(value)
@@ -81,19 +89,16 @@ def _series(values: Array) -> Array:
     return jnp.matmul(transform, values)
 
 
-def _powers(values: Array) -> Array:
-    """The same polynomial's coefficients on powers of its argument, lowest first."""
-    basis = [pad(chebyshev.cheb2poly(unit), len(values)) for unit in np.eye(len(values))]
-    return jnp.matmul(np.column_stack(basis), _series(values))
+def _powers(series: Array) -> Array:
+    """A series' coefficients on powers of its argument, lowest first."""
+    basis = [pad(chebyshev.cheb2poly(unit), len(series)) for unit in np.eye(len(series))]
+    return jnp.matmul(np.column_stack(basis), series)
 
 
-def _clenshaw(series: Float[Array, "order *#rows"], argument: Float[Array, "*rows"]) -> Array:
-    def step(carry: tuple, coefficient: Array) -> tuple[tuple, None]:
-        current, previous = carry
-        return (coefficient + 2 * argument * current - previous, current), None
-
-    (current, previous), _ = jax.lax.scan(step, (jnp.zeros_like(argument),) * 2, series, reverse=True)
-    return current - argument * previous
+def _halved(series: Array) -> tuple[Array, Array]:
+    """The quotient and remainder of 2n terms on division by T_n, as T_(n+k) = 2 T_n T_k - T_(n-k)."""
+    lower, upper = jnp.split(series, 2)
+    return upper.at[1:].multiply(2), lower.at[1:].subtract(upper[:0:-1])
 
 
 @jax.custom_jvp

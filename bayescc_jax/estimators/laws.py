@@ -76,6 +76,9 @@ class MixtureLaw(Law):
         terms = self.log_weight + self.components.log_likelihood(hazard, event, order)
         if len(terms) == 1:
             return terms[0]
+        if isinstance(self.components, NormalLaw):
+            # Or XLA reads the table twice, and once of those an element at a time.
+            terms = jax.lax.optimization_barrier(terms)
         likelihood, shift = _shifted_exp(terms)
         return shift + jnp.log(sum_components(likelihood))
 
@@ -103,7 +106,7 @@ class SharedAtomsLaw(Law):
         weights = [self.weights] if event is None else [self.weights, self.weights * relative]
 
         typical = self._expected(risk)
-        nodes, argument = chebyshev.hazard_nodes(hazard * typical, min(order, 2 * LARGEST_TABLE))
+        nodes, argument = chebyshev.hazard_nodes(hazard * typical, min(order, LARGEST_TABLE))
         by_atom = jnp.exp(-(relative - lowest[model.atom_group])[:, None] * nodes)
         # Per unit of hazard, so that a row's error shrinks with its hazard.
         table = [jnp.log(model.group_sums(w[:, None] * by_atom)) / nodes - lowest[:, None] for w in weights]

@@ -11,7 +11,7 @@ from scipy.special import roots_hermitenorm
 from bayescc_jax.estimators import chebyshev
 from bayescc_jax.estimators.components import sum_components
 
-LARGEST_TABLE = 64
+LARGEST_TABLE = 128
 _LARGEST_TABLE_OVER_VARIANCES = 16  # Beyond it, quadrature in each row is more accurate for its cost.
 _VARIANCE_NODES = 5
 _FEW_ROWS = 128
@@ -35,6 +35,9 @@ def _integrals(x: Array, variance: Array, order: int, with_slopes: bool) -> list
     """f, and if asked its slopes in x and in the variance."""
     if x.size <= _FEW_ROWS:
         return _gauss_hermite(x, variance, 3 * order // 2, with_slopes)
+    if x.ndim == variance.ndim == 2 and len(variance) > 1 and x.shape[1] > _FEW_ROWS:
+        # Tables for each component: shared ones would have to span the farthest node's variances.
+        return jax.vmap(partial(_integrals, order=order, with_slopes=with_slopes))(x, variance)
     if order > (LARGEST_TABLE if variance.size == 1 else _LARGEST_TABLE_OVER_VARIANCES):
         return _gauss_hermite(x, variance, order // 2, with_slopes)
 

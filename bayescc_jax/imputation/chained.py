@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
-from scipy.special import roots_hermitenorm
 
 from bayescc_jax.imputation.base import Column, ImputationModel, Measurements, Mixture
+from bayescc_jax.imputation.gaussian_noise import normal_nodes
 from bayescc_jax.imputation.logistic import LogisticRegression, log_probabilities
 from bayescc_jax.imputation.normal import NormalParameters, NormalRegression, PartlyKnown, condition
 from bayescc_jax.leaf import Leaf
@@ -208,6 +208,6 @@ def _combinations(counts: list[int]) -> list[np.ndarray]:
 
 
 def _product_rule(count: int, dimensions: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = roots_hermitenorm(count)
+    nodes, log_weights = normal_nodes(count)
     index = np.array(list(itertools.product(range(count), repeat=dimensions))).T
-    return nodes[index].astype(dtype), np.log(weights / weights.sum())[index].sum(axis=0).astype(dtype)
+    return nodes[index, 0].astype(dtype), log_weights[index, 0].sum(axis=0).astype(dtype)

@@ -1,4 +1,4 @@
-"""Other distributions from standard normal noise."""
+"""Other distributions from standard normal noise, and quadrature over it."""
 
 import math
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
+from scipy.special import log_softmax, roots_hermitenorm
 
 UNIT_EXPONENTIAL = -0.33747496376420244
 """The noise that `exponential` maps to one."""
@@ -53,3 +54,16 @@ def heavier_tails(noise: Float[Array, " size"]) -> tuple[Float[Array, " size"], 
 
 def log_normal_density(noise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return -(noise**2 + math.log(2 * math.pi)) / 2
+
+
+def normal_nodes(order: int) -> tuple[Float[np.ndarray, "order 1"], Float[np.ndarray, "order 1"]]:
+    """Nodes for a standard normal, and their log weights.
+
+    High orders are asked for when the integrand is sharp. Gauss-Hermite would then spend most nodes
+    far out in the tails, where the trapezoid rule spends them on resolution.
+    """
+    if order <= 16:
+        nodes, weights = roots_hermitenorm(order)
+        return nodes[:, None], np.log(weights / weights.sum())[:, None]
+    nodes = np.linspace(-1, 1, order)[:, None] * (4.5 + math.log2(order) / 2)
+    return nodes, log_softmax(-(nodes**2) / 2)

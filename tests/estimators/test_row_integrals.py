@@ -63,3 +63,16 @@ def test_huge_hazards_leave_the_other_rows_accurate(variance, order):
     found, small = normal_log_survival(HUGE, np.asarray(variance), order), HUGE < 1
     exact = by_trapezoid(HUGE[small], variance)
     np.testing.assert_allclose(found[small], exact, atol=QUADRATURE_TOLERANCE / 20)
+
+
+def test_components_with_far_apart_variances_are_each_accurate_at_the_first_order():
+    # As from quadrature nodes in one of two interacting columns.
+    variance = np.array([[0.0], [0.3], [8.0]]) + np.resize([0.0, 0.1, 0.2], 300)
+    x = np.geomspace(1e-6, 2, 300) * np.array([[1], [1], [1e3]])
+    likely = jax.jit(jax.value_and_grad(lambda x: normal_log_survival(x, variance, 16)[:2].sum()))
+    value, slope = likely(x)
+    exact, moved = (by_trapezoid(x[:2].ravel() * s, variance[:2].reshape(-1, 1)) for s in (1, 1 + 1e-6))
+    assert value == pytest.approx(exact.sum(), abs=QUADRATURE_TOLERANCE / 20)
+    np.testing.assert_allclose(
+        (slope * x)[:2].ravel(), (moved - exact) / 1e-6, atol=QUADRATURE_TOLERANCE / 20
+    )

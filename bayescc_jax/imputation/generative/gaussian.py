@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayescc_jax.imputation.base import Mixture
+from bayescc_jax.imputation.gaussian_noise import normal_nodes
 from bayescc_jax.imputation.generative.laws import Evidence, Law, Measured, Support
-from bayescc_jax.imputation.generative.quantiles import normal_nodes
 
 Means = Float[Array, "columns #components #rows"]
 Roots = Float[Array, "columns normals #rows"]

@@ -18,6 +18,7 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Bool, Float
 
 from bayescc_jax.imputation.base import Mixture
+from bayescc_jax.imputation.gaussian_noise import normal_nodes
 from bayescc_jax.imputation.generative import quantiles
 from bayescc_jax.imputation.generative.supports import bounds
 
@@ -189,7 +190,7 @@ class Continuous(_Parametric):
         return self._if_valid(quantiles.from_noise(self.family.build(), noise))
 
     def nodes(self, order: int) -> tuple[Array, Array]:
-        nodes, log_weight = map(jnp.asarray, quantiles.normal_nodes(order))
+        nodes, log_weight = map(jnp.asarray, normal_nodes(order))
         values, log_ratio = quantiles.from_nodes(self.family.build(), nodes)
         if log_ratio is not None:
             log_weight = jax.nn.log_softmax(log_weight + log_ratio, axis=0)

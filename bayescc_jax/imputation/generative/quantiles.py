@@ -1,14 +1,12 @@
-"""Exact maps from standard normal noise to numpyro's scalar distributions, and quadrature nodes."""
+"""Exact maps from standard normal noise to numpyro's scalar distributions."""
 
 import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
-from scipy.special import log_softmax, roots_hermitenorm
+from jaxtyping import Array
 
 from bayescc_jax.imputation.gaussian_noise import exponential
 from bayescc_jax.imputation.generative.gamma_beta import Shapes, offset_nodes, offset_quantile
@@ -19,19 +17,6 @@ TRUNCATED = (
     dist.TwoSidedTruncatedDistribution,
 )
 TRUNCATED_GAMMA = (dist.LeftTruncatedGamma, dist.RightTruncatedGamma, dist.TwoSidedTruncatedGamma)
-
-
-def normal_nodes(order: int) -> tuple[Float[np.ndarray, "order 1"], Float[np.ndarray, "order 1"]]:
-    """Nodes for a standard normal, and their log weights.
-
-    High orders are asked for when the integrand is sharp. Gauss-Hermite would then spend most nodes
-    far out in the tails, where the trapezoid rule spends them on resolution.
-    """
-    if order <= 16:
-        nodes, weights = roots_hermitenorm(order)
-        return nodes[:, None], np.log(weights / weights.sum())[:, None]
-    nodes = np.linspace(-1, 1, order)[:, None] * (4.5 + math.log2(order) / 2)
-    return nodes, log_softmax(-(nodes**2) / 2)
 
 
 def has_quantile(family: type) -> bool:
