@@ -13,6 +13,7 @@ from bayescc_jax.cli.cache import configure_cache
 from bayescc_jax.cli.folder import FIT, REPORT, TABLE, reserved, save_fit, write_text
 from bayescc_jax.cli.formats import as_csv, as_json
 from bayescc_jax.results.fit import Fit, load
+from bayescc_jax.results.storage import locate
 
 
 def fit(options: Namespace) -> bool:
@@ -63,8 +64,7 @@ def demo(options: Namespace) -> bool:
 
 
 def summary(options: Namespace) -> bool:
-    path = Path(os.path.expanduser(options.saved))
-    path = path / FIT if path.is_dir() else path
+    path = locate(options.saved)
     with reserved(options.out, (TABLE, REPORT), options.overwrite, [str(path)]) as folder:
         result = load(path)
         if not result.converged:

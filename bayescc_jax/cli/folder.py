@@ -10,8 +10,9 @@ from bayescc_jax.atomic import replacing
 from bayescc_jax.cli import console
 from bayescc_jax.errors import DataError
 from bayescc_jax.results.fit import Fit
+from bayescc_jax.results.storage import NAME_IN_FOLDER
 
-TABLE, FIT, REPORT = "summary.csv", "fit.nc", "report.html"
+TABLE, FIT, REPORT = "summary.csv", NAME_IN_FOLDER, "report.html"
 
 
 @contextmanager

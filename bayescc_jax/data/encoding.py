@@ -1,5 +1,6 @@
 """How a fit turns rows into terms, kept as plain data so that it can be stored and shared."""
 
+import difflib
 import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
@@ -78,6 +79,20 @@ class Encoding:
     @property
     def stratum_labels(self) -> tuple[str, ...]:
         return self.stratification.labels
+
+    def positions(self, name: Any) -> tuple[int, ...]:
+        """The coefficients that a user means by a name.
+
+        It is a coefficient's, a term's such as `C(stage)`, or that of the column inside `C()` or `alr()`.
+        """
+        known = self.term_groups | {term: (term,) for term in self.terms}
+        spelt = {_bare(term): members for term, members in known.items()}
+        readings = [str(name), f"C({name})", ratio_name(str(name))]
+        if members := known.get(str(name)) or next(filter(None, map(spelt.get, map(_bare, readings))), None):
+            return tuple(map(self.terms.index, members))
+        near = difflib.get_close_matches(str(name), known, n=1)
+        hint = f"Did you mean '{near[0]}'?" if near else f"Choose among {quote(self.terms, most=12)}."
+        raise DataError(f"The model has no term {name!r}. {hint}")
 
     def design(self, new_rows: Any) -> Float[np.ndarray, "rows terms"]:
         """The terms' values. The rows need every covariate, but no outcome and no strata."""
@@ -187,3 +202,7 @@ def _tuples(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _tuples(each) for key, each in value.items()}
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _bare(name: str) -> str:
+    return name.replace("`", "").replace(" ", "")

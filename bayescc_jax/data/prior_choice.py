@@ -1,6 +1,5 @@
 """From the `prior` argument to a prior on each term."""
 
-import difflib
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -57,22 +56,13 @@ def _assign(prior: Any, study: Study) -> list[tuple[tuple[int, ...], Any]]:
 
 
 def _terms_of(key: Any, study: Study) -> tuple[int, ...]:
-    """A key is a coefficient's name, a term of the formula such as a factor, or a tuple of those."""
+    """A key is a name, or a tuple of names."""
     if isinstance(key, tuple | frozenset) and key:
         return tuple(term for part in key for term in _terms_of(part, study))
-    names = study.cohort.terms
-    known = {**study.encoding.term_groups, **{name: (name,) for name in names}}
-    spelt = {_bare(name): members for name, members in known.items()}
-    members = known.get(key) or spelt.get(_bare(str(key)))
-    if members is None:
-        near = difflib.get_close_matches(str(key), known, n=1)
-        hint = f"Did you mean '{near[0]}'?" if near else f"The terms are {list(names)}."
-        raise DataError(f"The prior names {key!r}, which is not a term of the model. {hint}")
-    return tuple(names.index(member) for member in members)
-
-
-def _bare(name: str) -> str:
-    return name.replace("`", "").replace(" ", "")
+    try:
+        return study.encoding.positions(key)
+    except DataError as error:
+        raise DataError(f"The prior cannot be applied. {error}") from None
 
 
 def _block(choice: Any, scale: np.ndarray, names: list[str]) -> PriorBlock:

@@ -166,11 +166,13 @@ class Fit:
 
         Args:
             ax: Where to draw. By default, in a new figure.
-            terms: Those to show, in order. By default, all.
+            terms: Those to show, in order. By default, all. A factor stands for all its levels, and a
+                composition's part for its log-ratio.
         """
         from bayescc_jax.results.plots.estimates import plot_forest
+        from bayescc_jax.results.plots.style import positions_of
 
-        return plot_forest(self.summary(), self._comparison, terms, ax)
+        return plot_forest(self.summary(), self._comparison, positions_of(terms, self._record.encoding), ax)
 
     def plot_risk(
         self, new_rows: Any, times: Any = None, ax: "Axes | None" = None, *, start: Any = None
@@ -239,7 +241,10 @@ class Fit:
 
 
 def load(path: str | os.PathLike) -> Fit:
-    """Read a fit that `Fit.save` wrote. It prints, summarises, plots and predicts as the original did.
+    """Read a saved fit. It prints, summarises, plots and predicts as the original did.
+
+    Args:
+        path: A file that `Fit.save` wrote, or a folder that `bayescc fit --out` did.
 
     Raises:
         DataError: If the file is missing, damaged, not a saved fit, or from a newer version.

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT, FORMAT_VERSION = "bayescc-jax fit", 1
+NAME_IN_FOLDER = "fit.nc"
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN = ("formula", "counts", "choices", "settings", "remedy", "version")
@@ -85,11 +86,17 @@ def save(record: Record, findings: Findings, path: str | os.PathLike, overwrite:
         raise DataError(f"Cannot write {str(path)!r}: {reason}. Choose another place.") from error
 
 
+def locate(path: str | os.PathLike) -> Path:
+    """The file that a user means: this one, or the saved fit in this folder."""
+    path = Path(path).expanduser()
+    return path / NAME_IN_FOLDER if path.is_dir() else path
+
+
 def load(path: str | os.PathLike) -> tuple[Record, Findings]:
     """Read a file that `save` wrote."""
     import xarray as xr
 
-    path = Path(path).expanduser()
+    path = locate(path)
     name = repr(str(path))
     foreign = f"{name} is not a saved fit. Give a file written by fit.save, or by bayescc fit --out."
     damaged = f"{name} is truncated or damaged. Copy it again, or repeat the fit."

@@ -148,6 +148,14 @@ def test_term_groups_gather_the_columns_of_each_term(table):
 
 
 @pytest.mark.parametrize(
+    ("name", "positions"),
+    [("copies", (0, 1)), ("C( copies )", (0, 1)), ("C(copies)[T.2]", (1,)), ("`age`", (2,))],
+)
+def test_a_name_stands_for_a_coefficient_a_term_or_a_factors_column(table, name, positions):
+    assert study_of("C(copies) + age", table).encoding.positions(name) == positions
+
+
+@pytest.mark.parametrize(
     ("terms", "message"),
     [
         ("np.floor(crp)", "cannot be computed from imputed values of 'crp'"),

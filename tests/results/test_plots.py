@@ -97,6 +97,11 @@ def test_a_check_with_nothing_to_test_still_plots(shares_fit, ax):
     assert shares_fit.check_auxiliary().plot(ax).texts[0].get_text() == "Nothing to plot"
 
 
+def test_a_factor_stands_for_its_levels(full_fit, ax):
+    full_fit.plot_forest(ax, terms=["habit", "biomarker"])
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["habit[T.smoker]", "biomarker"]
+
+
 def test_unknown_names_are_refused(fit, study, ax):
     with pytest.raises(bcc.DataError, match="no term 'crp'"):
         fit.plot_forest(ax, terms=["crp"])

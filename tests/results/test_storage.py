@@ -153,3 +153,10 @@ def test_a_version_1_file_gives_the_results_that_it_gave_when_written():
     np.testing.assert_allclose(risk[["mean", "lower", "upper"]], expected["risk"], rtol=1e-9)
     assert loaded.check_imputation().verdict == expected["verdict"]
     assert "Prentice" in repr(loaded)
+
+
+def test_a_folder_stands_for_the_fit_in_it(fit, saved, tmp_path):
+    with pytest.raises(bcc.DataError, match=r"Cannot read .*fit\.nc"):
+        bcc.load(tmp_path)
+    (tmp_path / "fit.nc").write_bytes(saved.read_bytes())
+    np.testing.assert_array_equal(bcc.load(tmp_path).beta, fit.beta)

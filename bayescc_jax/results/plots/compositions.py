@@ -89,11 +89,17 @@ def composition_table(
         raise DataError("The fit has no composition. Give the shares in the formula as alr(a, b, ...).")
     table = pd.concat(described).rename_axis("part")
     terms = [ratio_name(part) for part in table.index]
-    estimates = fit.summary().iloc[style.positions_of(terms, fit.terms)].set_axis(table.index)
+    encoding = fit._record.encoding
+    estimates = fit.summary().iloc[style.positions_of(terms, encoding)].set_axis(table.index)
     table = table.join(estimates[["hr", "hr_lower", "hr_upper", "p_hr_le_1"]])
     if not groups:
         return table
-    grouped = {name: table.iloc[style.positions_of(parts, terms)] for name, parts in groups.items()}
+    grouped = {}
+    for name, parts in groups.items():
+        chosen = [fit.terms[position] for position in style.positions_of(parts, encoding)]
+        if others := [term for term in chosen if term not in terms]:
+            raise DataError(f"{others[0]!r} is not a part of a composition. Leave it out of groups=.")
+        grouped[name] = table.iloc[[terms.index(term) for term in chosen]]
     return pd.concat(grouped, names=["group"])
 
 

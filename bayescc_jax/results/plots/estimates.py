@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayescc_jax.data.compositions import ratio_name
 from bayescc_jax.errors import DataError
 from bayescc_jax.results.comparison import Comparison
 from bayescc_jax.results.plots import style
@@ -23,10 +24,9 @@ _STRIP_CELLS = 300
 
 
 def plot_forest(
-    summary: pd.DataFrame, comparison: Comparison | None, terms: Any, ax: "Axes | None"
+    summary: pd.DataFrame, comparison: Comparison | None, chosen: list[int], ax: "Axes | None"
 ) -> "Axes":
-    """A row for each term, with its figures in the right margin."""
-    chosen = style.positions_of(terms, list(summary.index))
+    """A row for each chosen term, with its figures in the right margin."""
     tables = {"Posterior mean and 95% credible interval": summary.iloc[chosen]}
     if comparison is not None:
         tables[f"{comparison.name} estimate and 95% CI"] = comparison.table.iloc[chosen]
@@ -66,6 +66,8 @@ def density_strips(fit: "Fit", groups: Groups | None = None, ax: "Axes | None" =
     """
     from matplotlib.colors import LinearSegmentedColormap
 
+    # Under headings, as in the paper, a log-ratio goes by the name of its part.
+    parts = {ratio_name(p): p for each in fit._record.encoding.compositions for p in each.parts if groups}
     labels: list[str] = []
     strips, headings = [], []
     for number, (heading, names) in enumerate((groups or {"": fit.terms}).items()):
@@ -73,10 +75,9 @@ def density_strips(fit: "Fit", groups: Groups | None = None, ax: "Axes | None" =
             headings.append(len(labels))
             labels.append(str(heading))
         shades = LinearSegmentedColormap.from_list("strip", ["white", COLOURS[number % len(COLOURS)]])
-        listed = [names] if isinstance(names, str) else list(names)
-        for name, term in zip(listed, style.positions_of(listed, fit.terms), strict=True):
+        for term in style.positions_of(names, fit._record.encoding):
             strips.append((len(labels), fit.beta[..., term].ravel(), shades))
-            labels.append(name)
+            labels.append(parts.get(fit.terms[term], fit.terms[term]))
     ax = style.axes_for(ax, 5.2 + 0.07 * max(map(len, labels)), 0.9 + 0.32 * len(labels))
 
     extent = np.exp([np.quantile(draws, [0.0005, 0.9995]) for _, draws, _ in strips])
@@ -99,13 +100,13 @@ def traces(fit: "Fit", terms: Any = None, axes: Any = None) -> np.ndarray:
 
     Args:
         fit: From `fit` or `load`.
-        terms: Those to show. A composition's part stands for its log-ratio. By default, all.
+        terms: Those to show, named as for `Fit.plot_forest`. By default, all.
         axes: Where to draw, at least one for each term. By default, a grid in a new figure.
 
     Returns:
         The axes of each term, in a flat array.
     """
-    chosen = style.positions_of(terms, fit.terms)
+    chosen = style.positions_of(terms, fit._record.encoding)
     if axes is None:
         import matplotlib.pyplot as plt
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayescc_jax.data.compositions import ratio_name
+from bayescc_jax.data.encoding import Encoding
 from bayescc_jax.data.reading.names import quote
 from bayescc_jax.errors import DataError
 
@@ -65,14 +65,11 @@ def name_rows(ax: "Axes", positions: Any, names: Sequence[str], side: str = "lef
     return holder
 
 
-def positions_of(names: Any, terms: Sequence[str]) -> list[int]:
-    """Where these terms stand; all of them for None. A composition's part stands for its log-ratio."""
+def positions_of(names: Any, encoding: Encoding) -> list[int]:
+    """The coefficients that these names stand for; all of them for None."""
     if names is None:
-        return list(range(len(terms)))
+        return list(range(len(encoding.terms)))
     names = [names] if isinstance(names, str) else list(names)
-    known = {term: position for position, term in enumerate(terms)}
-    found = [known.get(name, known.get(ratio_name(name), -1)) for name in names]
-    if not found or -1 in found:
-        problem = f"The fit has no term {names[found.index(-1)]!r}" if found else "No term is named"
-        raise DataError(f"{problem}. Choose among {quote(terms, most=12)}.")
-    return found
+    if not names:
+        raise DataError(f"No term is named. Choose among {quote(encoding.terms, most=12)}.")
+    return [position for name in names for position in encoding.positions(name)]
