@@ -31,6 +31,10 @@ REFUSED = {
     "lag": "rows are separate participants, in no order",
     "Surv": "the outcome belongs on the left of '~'",
 }
+_QUOTING = (
+    "A name with ':' or other symbols needs backticks, as in `C15:0`, and arithmetic needs I(), as in "
+    "I(age / 10)."
+)
 _R_OPERATORS = {"%in%": "I(x in ('a', 'b'))", "!(?!=)": "'~' for 'not', as in I(~(x > 30))"}
 _STRING = r"""(?:\b[rR])?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _QUOTED = re.compile(
@@ -133,6 +137,11 @@ def parse_terms(text: str, dotted: frozenset[str] = frozenset()) -> tuple[Term, 
 def parse_factor(text: str, dotted: frozenset[str] = frozenset()) -> Factor:
     """Parse one Python expression, such as `status == 2`."""
     return _factor(*_mask(text, dotted))
+
+
+def words_in(text: str) -> frozenset[str]:
+    """Whatever in a formula could be a column's name, before there is a table to parse it against."""
+    return frozenset(quoted or word for quoted, word in re.findall(r"`([^`]+)`|([\w.]+)", text))
 
 
 def text_of(node: ast.expr) -> str:
@@ -250,8 +259,7 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
     except Exception as error:  # formulaic lets Python's own errors through
         reason = _unmask(str(error).partition("\n")[0], names)
         raise DataError(
-            f"Cannot read the terms {_unmask(source, names)!r}: {reason.rstrip('.')}. A name with ':' or "
-            "other symbols needs backticks, as in `C15:0`."
+            f"Cannot read the terms {_unmask(source, names)!r}: {reason.rstrip('.')}. {_QUOTING}"
         ) from error
     check_limit(len(parsed), MAX_TERMS, "terms", "Use a smaller formula.")
 
@@ -315,10 +323,7 @@ def _check_term(factor: Factor) -> None:
         if function in ("strata", "alr") and node is not factor.node:
             raise DataError(f"{function}() cannot stand inside another function, as in {factor.text!r}.")
     if not factor.names:
-        raise DataError(
-            f"The term {factor.text!r} reads no column. A name with ':' or other symbols needs backticks, "
-            "as in `C15:0`, and arithmetic needs I(), as in I(age / 10)."
-        )
+        raise DataError(f"The term {factor.text!r} reads no column. {_QUOTING}")
 
 
 def _outcome(factor: Factor) -> tuple[Factor | None, Factor, Factor]:

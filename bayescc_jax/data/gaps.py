@@ -48,6 +48,13 @@ def settle_gaps(roles: dict[str, str], columns: Columns, drop_incomplete: bool) 
             continue
         if gaps.all():
             raise DataError(f"The {role} {name!r} is missing in every row. Was the wrong column named?")
+        if role == "event" and gaps.mean() >= FEW and not drop_incomplete:
+            # Dropping is not offered: it would most likely leave only the cases.
+            raise DataError(
+                f"The event {name!r} is missing in {gaps.sum():,} of {len(gaps):,} rows "
+                f"({columns.rows(gaps)}). If an empty cell means that there was no event, fill it in with "
+                "0 or a word such as 'none'."
+            )
         if not drop_incomplete:
             remedy = {
                 "covariate": "List it in expensive= to impute it",

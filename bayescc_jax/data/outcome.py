@@ -4,12 +4,14 @@ import ast
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from bayescc_jax.data.arguments import indicator_values
-from bayescc_jax.data.columns import Columns, is_date
+from bayescc_jax.data.columns import Columns, is_date, is_factor, label_of
 from bayescc_jax.data.compiler import Compiler
 from bayescc_jax.data.formula import Factor, Formula
+from bayescc_jax.data.reading.dates import read_compact_dates
 from bayescc_jax.data.reading.names import quote
 from bayescc_jax.data.variables import run_python
 from bayescc_jax.errors import DataError
@@ -19,6 +21,7 @@ TIE_TOLERANCE = 1.5e-8
 """Relative, and about the square root of float64's precision, as in R's survival package."""
 
 _MOST_EVENT_CODES = 30
+_CENSORED = ("alive", "censored", "no", "none")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ def read_outcome(formula: Formula, columns: Columns) -> Outcome:
     compiler, report = Compiler(columns), columns.report
     event = _read_event(formula.event, compiler)
     factors = [factor for factor in (formula.entry, formula.time) if factor]
+    for name in (name for factor in factors for name in factor.names):
+        if (dates := read_compact_dates(columns[name])) is not None:
+            columns.cleaned[columns.header(name)] = dates
+            report.note(f"{name!r} is read as dates, written as year, month and day.")
     kinds = [_kind(factor, columns) for factor in factors]
     times = np.stack([compiler.known(compiler.number(factor.node), factor.text) for factor in factors])
 
@@ -126,17 +133,18 @@ def _read_event(factor: Factor, compiler: Compiler) -> Bool[np.ndarray, " rows"]
             f"censored. For the reverse write {factor.text} == 1."
         )
     else:
-        example = levels[-1] if levels[-1].isdigit() else repr(levels[-1])
+        given = compiler.columns[factor.text] if isinstance(factor.node, ast.Name) else pd.Series(values)
         remedy = (
             "The event comes last, as in Surv(time, event)."
             if len(levels) > _MOST_EVENT_CODES
-            else f"Say which value is the event, as in Surv(time, {factor.text} == {example})."
+            else f"Say which value is the event, as in Surv(time, {factor.text} == {_likely_event(given)}). "
+            "Every other value then counts as censored."
         )
         raise DataError(
             f"The event {factor.text!r} must be 0/1, true/false, yes/no or 1/2, but holds "
             f"{quote(levels, most=6)} (see {compiler.columns.rows(~event & (values != 0))}). {remedy}"
         )
-    if len(levels) == 2 and levels[1].casefold() in ("alive", "censored", "no"):
+    if len(levels) == 2 and levels[1].casefold() in _CENSORED:
         raise DataError(
             f"By its codes, the event in {factor.text!r} would be {levels[1]!r}. Say which value is the "
             f"event, as in Surv(time, {factor.text} == {levels[0]!r})."
@@ -146,3 +154,11 @@ def _read_event(factor: Factor, compiler: Compiler) -> Bool[np.ndarray, " rows"]
             f"There are no events: {factor.text!r} holds for no row. Check its column and coding."
         )
     return event
+
+
+def _likely_event(given: pd.Series) -> str:
+    """The commonest value but for censoring, as a formula would spell it. Users copy the example."""
+    labels = [label_of(value) for value in given.value_counts().index]
+    others = [label for label in labels if label.casefold() not in ("0", *_CENSORED)]
+    likely = (others if len(others) < len(labels) else labels[1:]) or labels
+    return repr(likely[0]) if is_factor(given) else likely[0]

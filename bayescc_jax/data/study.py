@@ -15,7 +15,7 @@ from bayescc_jax.data.compiler import Compiler
 from bayescc_jax.data.compositions import Composition, fit_composition, options_of
 from bayescc_jax.data.encoding import Encoding
 from bayescc_jax.data.factors import code_strata
-from bayescc_jax.data.formula import EXAMPLE, parse_formula
+from bayescc_jax.data.formula import EXAMPLE, parse_formula, words_in
 from bayescc_jax.data.gaps import settle_gaps
 from bayescc_jax.data.limits import MAX_ROWS, check_limit
 from bayescc_jax.data.outcome import read_outcome
@@ -107,7 +107,7 @@ def prepare(
         raise DataError(f"The formula comes first and is text, {EXAMPLE}; got {type(formula).__name__}.")
     report = Report()
     with report.listening():
-        table = as_table(data)
+        table = as_table(data, words_in(formula))
     report.notes += table.attrs.get("notes", ())
     check_limit(len(table), MAX_ROWS, "rows", "Analyse a part of the cohort.")
     columns = Columns(table, report)
@@ -159,7 +159,7 @@ def prepare(
     )
     if whole_cohort:
         sampling_checks.check_whole_cohort(cohort, members, group, columns)
-        sampling_checks.check_who_is_measured(cohort, report)
+    sampling_checks.check_who_is_measured(cohort, report)
     sampling_checks.check_placeholders(roles.covariates, columns, outcome.event, members, group)
     checks.check_measured(cohort, whole_cohort, report)
     checks.check_inputs(cohort, columns)

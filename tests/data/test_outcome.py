@@ -54,8 +54,11 @@ def test_codes_that_would_make_survival_the_event_are_refused(table, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"event": lambda t: t.stage - 1}, r"Surv\(time, event == 2\)"),
-        ({"event": lambda t: t.sex}, "event == 'male'"),
+        ({"event": lambda t: 2 * t.event}, r"Surv\(time, event == 2\)"),
+        ({"event": lambda t: -t.event}, r"event == -1\)"),
+        ({"event": lambda t: t.event.mask(t.index == 5, 9)}, r"event == 1\)"),
+        ({"event": lambda t: t.event.map({0: "well", 1: "stroke"})}, "event == 'stroke'"),
+        ({"event": lambda t: t.event.where(t.event == 1)}, "means that there was no event, fill it in"),
         ({"event": 2}, "must be 0/1"),
         ({"event": 0}, "no events"),
         ({"event": lambda t: t.event.mask(t.index == 5)}, r"event 'event' is missing.*row 5"),
@@ -143,3 +146,27 @@ def test_an_entry_that_rounds_to_an_event_time_is_tied_with_it(table):
     table.loc[:1, ["entry", "time"]] = [[0.0, 0.1 + 0.2], [0.3, 9.0]]
     cohort = prepare("Surv(entry, time, event) ~ crp", table).cohort
     assert cohort.time[0] == cohort.entry[1]
+
+
+@pytest.mark.parametrize("outcome", ["end - start", "start, end", "(end - start) / 365.25"])
+def test_dates_written_as_eight_digits_are_dates(outcome, table):
+    start = pd.Timestamp("2001-01-01") + pd.to_timedelta((700 * table.entry).round(), "D")
+    dates = table.assign(start=start, end=start + pd.to_timedelta((365 * table.time).round(), "D"))
+    digits = dates.assign(
+        **{name: dates[name].dt.strftime("%Y%m%d").astype(int) for name in ("start", "end")}
+    )
+    formula = f"Surv({outcome}, event) ~ crp"
+    np.testing.assert_array_equal(prepare(formula, digits).cohort.time, prepare(formula, dates).cohort.time)
+    digits.loc[[5, 6], "end"] = 20050231, 99991231
+    with pytest.raises(DataError, match="impossible ones in rows 5 and 6"):
+        prepare(formula, digits)
+
+
+def test_large_times_that_are_not_dates_stay_numbers(table):
+    seconds = table.assign(time=(19e6 + 2e6 * table.entry).round())
+    np.testing.assert_array_equal(prepare("Surv(time, event) ~ crp", seconds).cohort.time, seconds.time)
+
+
+def test_a_reversed_event_gets_a_warning_for_a_weighted_estimator_too(table):
+    with pytest.warns(DataWarning, match="the reverse of a case-cohort study"):
+        prepare("Surv(time, event) ~ crp", table.assign(event=2 - table.event), whole_cohort=False)

@@ -1,13 +1,16 @@
 """Files with typed columns: Parquet, Stata, SPSS and SAS."""
 
 import io
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from bayescc_jax.data.reading.display_formats import date_options
 from bayescc_jax.data.reading.extras import require
-from bayescc_jax.data.reading.labels import attach_labels
+from bayescc_jax.data.reading.labels import attach_labels, doubt_detection_limits
 from bayescc_jax.data.reading.names import OBSERVATION, check_headers
 from bayescc_jax.data.reading.source import add_notes
 from bayescc_jax.errors import DataError
@@ -27,19 +30,19 @@ def read_stata(content: bytes) -> pd.DataFrame:
     # Value labels come last, so a file cut short would otherwise just lose them.
     if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-64:]:
         raise EOFError("its closing tag is missing")
-    table, meta = _read_stat("read_dta", "Stata", content)
-    return attach_labels(table, meta.variable_value_labels)
+    table, meta, read = _read_stat("read_dta", "Stata", content)
+    return _labelled(table, meta.variable_value_labels, read)
 
 
 def read_spss(content: bytes) -> pd.DataFrame:
     """A .sav or .zsav file; user-defined missing values are missing."""
-    table, meta = _read_stat("read_sav", "SPSS", content)
-    return attach_labels(table, meta.variable_value_labels)
+    table, meta, read = _read_stat("read_sav", "SPSS", content)
+    return _labelled(table, meta.variable_value_labels, read)
 
 
 def read_sas(content: bytes, path: Path) -> pd.DataFrame:
     """A .sas7bdat file, with the value labels of a format catalogue beside it; `.A` to `.Z` are missing."""
-    table, meta = _read_stat("read_sas7bdat", "SAS", content)
+    table, meta, read = _read_stat("read_sas7bdat", "SAS", content)
     for catalogue in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if catalogue.is_file():
             try:
@@ -47,7 +50,7 @@ def read_sas(content: bytes, path: Path) -> pd.DataFrame:
             except Exception as error:
                 raise DataError(f"Its catalogue {catalogue.name!r} is unreadable. Move it away.") from error
             labels = {name: formats[form] for name, form in meta.variable_to_label.items() if form in formats}
-            return add_notes(attach_labels(table, labels), [f"Formats were read from {catalogue.name!r}."])
+            return add_notes(_labelled(table, labels, read), [f"Formats were read from {catalogue.name!r}."])
     return table
 
 
@@ -55,7 +58,7 @@ def read_sas_transport(content: bytes) -> pd.DataFrame:
     """An .xpt file of one data set."""
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise DataError("It holds several data sets. Export the cohort alone.")
-    table, meta = _read_stat("read_xport", "SAS", content)
+    table, meta, _ = _read_stat("read_xport", "SAS", content)
     # The format stores no row count: a cut shows only as a part of a record, or of a row.
     start = content.index(b"HEADER RECORD*******OBS") + _TRANSPORT_RECORD
     rest = content[start + len(table) * sum(meta.variable_storage_width.values()) :]
@@ -64,22 +67,33 @@ def read_sas_transport(content: bytes) -> pd.DataFrame:
     return table
 
 
-def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, Any]:
+def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, Any, Callable]:
+    """The table, its metadata, and a function that reads the file again with further options."""
     pyreadstat = require("pyreadstat", f"{kind} files")
-    read = getattr(pyreadstat, function)
+
+    def read_with(**options: Any) -> tuple[pd.DataFrame, Any]:
+        return getattr(pyreadstat, function)(io.BytesIO(content), **options)
+
     notes = []
     # The library sets aside memory for as many rows as the header claims, and a row takes at least a bit.
-    meta = read(io.BytesIO(content), metadataonly=True, encoding="LATIN1")[1]
+    meta = read_with(metadataonly=True, encoding="LATIN1")[1]
     if (meta.number_rows or 0) > 8 * len(content):
         raise EOFError(f"it claims {meta.number_rows:,} rows")
+    read = partial(read_with, **date_options(kind, meta.original_variable_types.values()))
     try:
-        table, meta = read(io.BytesIO(content))
+        table, meta = read()
     except (UnicodeDecodeError, pyreadstat.ReadstatError):
-        table, meta = read(io.BytesIO(content), encoding="WINDOWS-1252")
+        read = partial(read, encoding="WINDOWS-1252")
+        table, meta = read()
         notes.append("The text is not in the encoding that the file declares, and was read as Windows-1252.")
     if meta.number_rows not in (None, len(table)):
         raise EOFError(f"it holds {len(table):,} of its {meta.number_rows:,} rows")
-    return add_notes(_numbered(table), notes), meta
+    return add_notes(_numbered(table), notes), meta, read
+
+
+def _labelled(table: pd.DataFrame, labels: dict[str, dict[Any, str]], read: Callable) -> pd.DataFrame:
+    doubt_detection_limits(table, labels, lambda names: read(usecols=names, user_missing=True)[0])
+    return attach_labels(table, labels)
 
 
 def _numbered(table: pd.DataFrame) -> pd.DataFrame:

@@ -39,6 +39,8 @@ def clean_column(series: pd.Series) -> pd.Series:
         >>> clean_column(pd.Series([" 1,5", "NA", "12"], name="crp")).tolist()
         [1.5, nan, 12.0]
     """
+    if doubt := series.attrs.get("doubts", {}).get(series.name):
+        _warn(doubt)
     if (labels := labels_of(series)) is not None:
         return apply_labels(series, labels)
     cleaned = _convert(series, series.attrs.get("decimal_comma", False))

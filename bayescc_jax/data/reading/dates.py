@@ -54,6 +54,23 @@ def read_dates(column: TextColumn) -> pd.Series | None:
     return column.expand(stamps)
 
 
+def read_compact_dates(numbers: pd.Series) -> pd.Series | None:
+    """Numbers such as 20040301 as dates, or None if most are not dates."""
+    if numbers.dtype.kind != "f" or not 18e6 < np.median(numbers) < 22e6:
+        return None
+    dates = pd.to_datetime(numbers.map("{:08.10g}".format), format="%Y%m%d", errors="coerce")
+    dates = dates.where(numbers.between(18e6, 22e6))
+    # One number in thirty of this size is a date by chance.
+    if dates.notna().mean() < 0.5:
+        return None
+    if dates.hasnans:
+        raise DataError(
+            f"{numbers.name!r} holds dates such as 20040301, but impossible ones in "
+            f"{describe_rows(numbers, dates.isna())}. Correct them."
+        )
+    return dates
+
+
 def _is_day_first(column: TextColumn, dates: list[dict[str, str]]) -> bool:
     """One number above 12 settles the order for the whole column."""
     first, second = (np.array([int(parts.get(key, 0)) for parts in dates]) for key in ("first", "second"))

@@ -24,6 +24,7 @@ from bayescc_jax.errors import DataError
 
 # In order of preference: a comma may also be a decimal mark.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "vertical bars", ",": "commas"}
+_R_ROW_NAME = re.compile(r'"\d+"')
 # Before 3.1, pandas gets the last digit of a float wrong unless asked not to.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
@@ -138,6 +139,10 @@ def _read(lines: list[str], dialect: _Dialect, decimal_comma: bool) -> pd.DataFr
     if not starts:
         raise DataError("It has a header but no rows of data. Export it again.")
     index = pd.Index(starts, name=LINE)
+    # R's write.table gives its row names, which are quoted numbers, no header.
+    if set(widths) == {len(header.cells) + 1} and all(_R_ROW_NAME.match(lines[line - 1]) for line in starts):
+        is_spare = all(lines[line - 1].rstrip(" ").endswith(dialect.delimiter) for line in starts)
+        header = header if is_spare else header._replace(cells=["", *header.cells])
     width = max(len(header.cells), *widths)
     if width > 2 * min(widths) + 64:  # Padding every row to a runaway length could exhaust the memory.
         raise _ragged(index, np.array(widths), len(header.cells))

@@ -5,7 +5,7 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +14,7 @@ import pandas as pd
 from bayescc_jax.data.reading import binary
 from bayescc_jax.data.reading.delimited import read_delimited
 from bayescc_jax.data.reading.workbooks import read_workbook
-from bayescc_jax.errors import DataError
+from bayescc_jax.errors import DataError, DataWarning
 
 MAX_BYTES = 4 * 2**30
 
@@ -32,7 +32,7 @@ _UNSUPPORTED = {
 _BINARY_SUFFIXES = {".xlsx", ".parquet", ".dta", ".sas7bdat", ".xpt", ".sav", ".zsav"}
 
 
-def read_file(location: str | os.PathLike[str]) -> pd.DataFrame:
+def read_file(location: str | os.PathLike[str], wanted: Collection[str]) -> pd.DataFrame:
     """The table in a local file. Every failure is a DataError that names the file."""
     name = os.fsdecode(location)
     if re.match(r"[A-Za-z][A-Za-z0-9+]+://", name):
@@ -41,10 +41,11 @@ def read_file(location: str | os.PathLike[str]) -> pd.DataFrame:
     kind = "gzip"
     try:
         content = _load(path)
-        kind, read = _recognise(content, path)
+        kind, read = _recognise(content, path, wanted)
         with warnings.catch_warnings():
             # The libraries remark on styles and the like, which have no bearing on the values.
             warnings.simplefilter("ignore", UserWarning)
+            warnings.simplefilter("always", DataWarning)
             return read(content)
     except DataError as error:
         raise DataError(f"Cannot read {name!r}. {error}") from error
@@ -83,9 +84,11 @@ def _read_bounded(file: io.BufferedIOBase) -> bytes:
     return content.getvalue()
 
 
-def _recognise(content: bytes, path: Path) -> tuple[str, Callable[[bytes], pd.DataFrame]]:
+def _recognise(
+    content: bytes, path: Path, wanted: Collection[str]
+) -> tuple[str, Callable[[bytes], pd.DataFrame]]:
     formats: list[tuple[bytes, str, Callable[[bytes], pd.DataFrame]]] = [
-        (rb"PK\x03\x04", "an Excel workbook", read_workbook),
+        (rb"PK\x03\x04", "an Excel workbook", partial(read_workbook, wanted=wanted)),
         (rb"PAR1[\x00-\x08\x15]", "Parquet", binary.read_parquet),
         (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", binary.read_stata),
         (rb"\$FL[23]", "SPSS", binary.read_spss),

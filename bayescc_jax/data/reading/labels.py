@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,35 @@ from bayescc_jax.errors import DataWarning
 _ABSENT = re.compile(r"missing( data| values?)?|not (measured|assayed|sampled|recorded|available)|n/?a")
 # These are also used as levels in their own right, so they count as missing only under a code such as -9.
 _UNANSWERED = re.compile(r"unknown|not known|refus(ed|al)|(don.?t|do not) know|no answer|not (asked|stated)")
+_BEYOND_LIMIT = re.compile(
+    r"detect|quantif|\b([lu]?lo[dq]|bdl|below|above|too (low|high))\b|^[<>]", re.IGNORECASE
+)
+
+
+def doubt_detection_limits(
+    table: pd.DataFrame,
+    found: Mapping[str, Mapping[Any, str]],
+    read_codes: Callable[[list[str]], pd.DataFrame],
+) -> None:
+    """Record the gaps whose code is labelled as beyond an assay's range: they are not missing at random.
+
+    `read_codes` gives some columns again, with the codes of their missing values left in.
+    """
+    limits = {
+        name: {c: t for c, t in given.items() if _BEYOND_LIMIT.search(t)} for name, given in found.items()
+    }
+    names = [name for name in limits if limits[name] and table[name].hasnans]
+    doubts = {}
+    for name, codes in read_codes(names).items() if names else ():
+        lost = codes.isin(list(limits[name])).to_numpy() & table[name].isna().to_numpy()
+        if lost.any():
+            said = quote(map(limits[name].get, codes[lost].unique()))
+            doubts[name] = (
+                f"{name!r} is a missing value labelled {said} in {describe_rows(table, lost)}. Imputing "
+                "these as unknown biases the answer: a value beyond a detection limit needs a number of "
+                "your choice."
+            )
+    table.attrs["doubts"] = doubts
 
 
 def attach_labels(table: pd.DataFrame, found: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:

@@ -31,15 +31,15 @@ def find_column(table: pd.DataFrame, name: str) -> str:
     if name in table.columns:
         return name
     headers = [str(header) for header in table.columns]
-    matches = [header for header in headers if _fold(header) == _fold(name)]
+    matches = [header for header in headers if fold(header) == fold(name)]
     if len(matches) == 1:
         return matches[0]
     if matches:
         raise DataError(f"{name!r} could mean any of the columns {quote(matches)}. Spell it exactly.")
-    folded = {_fold(header): header for header in headers}
-    near = difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.7)
+    folded = {fold(header): header for header in headers}
+    near = difflib.get_close_matches(fold(name), folded, n=1, cutoff=0.7)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    if "," in name and all(_fold(part) in folded for part in name.split(",")):
+    if "," in name and all(fold(part) in folded for part in name.split(",")):
         hint = " Give each name on its own, without commas."
     # A wrong guess at the encoding, the header row or the sheet shows up here first.
     notes = "" if near else "".join(f" {note}" for note in table.attrs.get("notes", ()))
@@ -87,5 +87,6 @@ def _join(shown: list[str], total: int) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def _fold(name: str) -> str:
+def fold(name: str) -> str:
+    """A name without its case, spaces and underscores."""
     return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()

@@ -21,7 +21,7 @@ MISSING_CODES = frozenset({*_LARGE_CODES, *(-code for code in _LARGE_CODES), *ra
 
 _GRADE = re.compile(r"\d+ ?(\+|[a-z]\d?|or (more|less)|(-|\u2013|to) ?\d+)", re.IGNORECASE)
 _BOUND = re.compile(r"[<>\u2264\u2265]=? ?-?[\d.,]+")
-_WITH_UNIT = re.compile(r"([-<>=~($\u2264\u2265\u20ac\u00a3\u00a5 ]*)\d[\d.,]*(\D{0,12})")
+_WITH_UNIT = re.compile(r"([-<>=~($'\"\u2264\u2265\u20ac\u00a3\u00a5 ]*)\d[\d.,]*(\D{0,12})")
 
 
 def read_plain_numbers(column: TextColumn) -> pd.Series | None:

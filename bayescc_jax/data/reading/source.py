@@ -2,6 +2,7 @@
 
 - "notes": a tuple of sentences on what the reader decided.
 - "value_labels": for each column with value labels, the label of each code.
+- "doubts": for a few columns, a warning to give if the column is used.
 - "decimal_comma": True if the file's numbers show that its decimal mark is a comma.
 """
 
@@ -10,7 +11,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-_KINDS = {"notes": tuple, "value_labels": Mapping, "decimal_comma": bool}
+_KINDS = {"notes": tuple, "value_labels": Mapping, "doubts": Mapping, "decimal_comma": bool}
 
 
 class ValueLabels(dict[str, Mapping[float, str]]):

@@ -1,7 +1,7 @@
 """Whatever holds the user's data -> a DataFrame with distinct text headers."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from bayescc_jax.data.reading.source import reader_attrs
 from bayescc_jax.errors import DataError
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def as_table(data: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
     """The user's data as a DataFrame, whose columns `clean_column` then reads one by one.
 
     Args:
         data: The path of a local file (delimited text, xlsx, Parquet, Stata, SAS or SPSS, gzipped or not),
             a pandas, polars or Arrow table, a mapping of arrays, a structured array or a list of mappings.
             It is never changed.
+        wanted: Words that may name its columns, by which to choose among a workbook's sheets.
 
     Returns:
         A table with at least one row. `attrs["notes"]` is a tuple of sentences on what the reader decided.
@@ -33,7 +34,7 @@ def as_table(data: Any) -> pd.DataFrame:
         >>> as_table({"time": [3.0, 5.0], "event": [1, 0]}).shape
         (2, 2)
     """
-    frame = read_file(data) if isinstance(data, str | os.PathLike) else _as_frame(data)
+    frame = read_file(data, wanted) if isinstance(data, str | os.PathLike) else _as_frame(data)
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError("The columns have several levels of names. Give each column a single name.")
     if frame.empty:

@@ -1,7 +1,10 @@
 """Excel workbooks."""
 
 import io
+import warnings
 import zipfile
+from collections.abc import Collection
+from itertools import islice
 from typing import Any
 
 import pandas as pd
@@ -9,26 +12,41 @@ import pandas as pd
 from bayescc_jax.data.reading.cells import is_value, shows_decimal_comma, tidy
 from bayescc_jax.data.reading.extras import require
 from bayescc_jax.data.reading.layout import HEAD_ROWS, find_header, finish_table, skipped_notes
-from bayescc_jax.data.reading.names import SHEET_ROW, quote
+from bayescc_jax.data.reading.names import SHEET_ROW, fold, quote
 from bayescc_jax.data.reading.source import add_notes
-from bayescc_jax.errors import DataError
+from bayescc_jax.errors import DataError, DataWarning
 
 Rows = dict[int, list[Any]]
+Head = dict[int, list[str]]
 
 
-def read_workbook(content: bytes) -> pd.DataFrame:
-    """The first visible sheet that holds a table of numbers or dates, indexed by the sheet's row numbers."""
+def read_workbook(content: bytes, wanted: Collection[str]) -> pd.DataFrame:
+    """The first visible table of those with the most wanted columns, indexed by row number."""
     if not any(name.endswith("workbook.xml") for name in zipfile.ZipFile(io.BytesIO(content)).namelist()):
         raise DataError("It is a zip archive but not an xlsx workbook. Unpack it, or save it as xlsx or CSV.")
     book = _open(content, formulas=True)
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    for sheet in sheets:
-        rows = _filled_rows(sheet, content)
-        if _holds_data(rows):
-            others = [other.title for other in sheets if other is not sheet]
-            notes = [f"Sheet {sheet.title!r} was read, and not {quote(others)}."] if others else []
-            return add_notes(_as_table(rows), notes)
-    raise DataError("No visible sheet holds a table: a row of column names above rows with numbers or dates.")
+    heads = {sheet.title: _head(_filled_rows(sheet, content, HEAD_ROWS)) for sheet in sheets}
+    scores = {title: _count_wanted(head, wanted) for title, head in heads.items() if _holds_data(head)}
+    if not scores:
+        raise DataError(
+            "No visible sheet holds a table: a row of column names above rows with numbers or dates."
+        )
+    title, *rivals = (title for title, score in scores.items() if score == max(scores.values()))
+    if rivals and scores[title]:
+        warnings.warn(
+            f"Sheet {title!r} was read, but the same columns are in {quote(rivals)}. To use another sheet, "
+            "move it to the front or hide the others.",
+            DataWarning,
+            stacklevel=2,
+        )
+    others = [other for other in heads if other != title]
+    notes = [f"Sheet {title!r} was read, and not {quote(others)}."] if others else []
+    return add_notes(_as_table(_filled_rows(book[title], content)), notes)
+
+
+def _count_wanted(head: Head, wanted: Collection[str]) -> int:
+    return max(len(set(map(fold, row)).intersection(map(fold, wanted))) for row in head.values())
 
 
 def _open(content: bytes, *, formulas: bool) -> Any:
@@ -36,16 +54,17 @@ def _open(content: bytes, *, formulas: bool) -> Any:
     return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=not formulas)
 
 
-def _filled_rows(sheet: Any, content: bytes) -> Rows:
-    """The cells of each row that is not empty, by row number."""
+def _filled_rows(sheet: Any, content: bytes, most: int | None = None) -> Rows:
+    """The cells of each row that is not empty, by row number. Only the first `most` rows are looked at."""
     sheet.reset_dimensions()  # Some programs declare a wrong size, which would cut the table short.
     rows = [
-        ["=formula" if cell.data_type == "f" else cell.value for cell in row] for row in sheet.iter_rows()
+        ["=formula" if cell.data_type == "f" else cell.value for cell in row]
+        for row in islice(sheet.iter_rows(), most)
     ]
     if any("=formula" in row for row in rows):
         results = _open(content, formulas=False)[sheet.title]
         results.reset_dimensions()
-        for row, cells in zip(rows, results.iter_rows(), strict=True):
+        for row, cells in zip(rows, islice(results.iter_rows(), most), strict=True):
             for position, cell in enumerate(cells):
                 # A formula that was never calculated stays text: it must not pass for a missing value.
                 if cell.value is not None or cell.data_type == "str":
@@ -57,16 +76,15 @@ def _text(cell: Any) -> str:
     return "" if cell is None else tidy(str(cell))
 
 
-def _head(rows: Rows) -> dict[int, list[str]]:
+def _head(rows: Rows) -> Head:
     width = max(map(len, rows.values()), default=0)
     first = list(rows.items())[:HEAD_ROWS]
     return {number: [*map(_text, row), *[""] * (width - len(row))] for number, row in first}
 
 
-def _holds_data(rows: Rows) -> bool:
+def _holds_data(head: Head) -> bool:
     """Whether most rows have a number or date beside another cell, unlike a cover sheet or a codebook."""
-    head = _head(rows).values()
-    data_rows = sum(any(map(is_value, row)) and sum(map(bool, row)) > 1 for row in head)
+    data_rows = sum(any(map(is_value, row)) and sum(map(bool, row)) > 1 for row in head.values())
     return data_rows > 0 and 2 * data_rows >= len(head)
 
 

@@ -102,7 +102,7 @@ def test_awkward_text_is_cut_into_the_right_cells(read, text, rows):
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "line 3 has 2"),
         ("a,b,c\n1,2,\n4,5,5,\n6,7,8\n", "line 3 has 4"),
         ("a,b,c\n1,2,3,\n4,5,\n6,7,8,\n", "line 3 has 3"),
-        ('"a","b"\n"1",2,3\n"2",4,5\n', "row.names"),
+        ("a,b\n1,2,3\n2,4,5\n", "row.names"),
         ('a,b,c\n1,2,"x\n3,4,y\n', "quotation mark on line 2"),
         ('a,b,c\n1,2,"\n3,4,y\n5,6,"\n', "quotation mark on line 2"),
         ("id,a\n1,0\n2,1\nTotal,1\n", "line 4.*'Total'"),
@@ -188,6 +188,71 @@ def test_a_workbook_is_read_from_its_first_visible_table(tmp_path):
         clean_column(table["sum"])
 
 
+def test_the_sheet_with_the_wanted_columns_is_read_and_a_rival_gets_a_warning(tmp_path):
+    sheets = {
+        "Codebook": pd.DataFrame({"name": ["time", "x"], "width": [8, 8]}),
+        "2019": SMALL[:9],
+        "Final": SMALL,
+    }
+    with pd.ExcelWriter(tmp_path / "cohort.xlsx") as book:
+        for name, sheet in sheets.items():
+            sheet.assign(**{"New assay": 1.0} if name == "Final" else {}).to_excel(book, sheet_name=name)
+    assert len(as_table(tmp_path / "cohort.xlsx", ["time", "event", "new_assay"])) == 50
+    with pytest.warns(DataWarning, match="'2019' was read, but the same columns are in 'Final'"):
+        assert len(as_table(tmp_path / "cohort.xlsx", ["time", "event", "x"])) == 9
+
+
+@pytest.mark.parametrize("separator", " \t,")
+def test_the_row_names_of_r_are_a_column_without_a_header(read, separator):
+    table = read('"a" "b"\n"1" 2 3\n"7" 4 NA\n'.replace(" ", separator))
+    np.testing.assert_array_equal(table[["a", "b"]], [[2, 3], [4, np.nan]])
+
+
+def test_quoted_identifiers_before_a_spare_separator_are_not_row_names(read):
+    assert read('"id","b"\n"1",2,\n"7",4,\n').to_dict("list") == {"id": [1, 7], "b": [2, 4]}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "display", "origin", "unit"),
+    [
+        *(("dta", each, "1960-01-01", "D") for each in ["%td", "%tdDD/NN/CCYY", "%dD_m_Y", "%-tdnn/dd/YY"]),
+        ("dta", "%tcDDmonCCYY_HH:MM:SS", "1960-01-01", "ms"),
+        ("sav", "MOYR8", "1582-10-14", "s"),
+        *(("xport", each, "1960-01-01", "D") for each in ["DATE9", "WORDDATE18", "DDMMYYP10", "MONYY7"]),
+        ("xport", "DATEAMPM22", "1960-01-01", "s"),
+    ],
+)
+def test_a_number_displayed_as_a_date_is_a_date(suffix, display, origin, unit, tmp_path):
+    dates = np.array(["2001-03-01", "2004-12-01"], "datetime64[D]")
+    stored = pd.DataFrame({"exit": (dates - np.datetime64(origin)) / np.timedelta64(1, unit)})
+    getattr(pyreadstat, f"write_{suffix}")(stored, tmp_path / "a", variable_format={"exit": display})
+    np.testing.assert_array_equal(clean_column(as_table(tmp_path / "a")["exit"]), dates)
+
+
+def test_a_missing_value_labelled_as_below_detection_gets_a_warning_when_used(tmp_path):
+    for write, code, other, declared in [
+        (pyreadstat.write_dta, "b", "a", "missing_user_values"),
+        (pyreadstat.write_sav, -1, -2, "missing_ranges"),
+    ]:
+        labels = {code: "Below detection limit", other: "Tube lost"}
+        write(
+            pd.DataFrame({"x": [1.5, other, code], "y": [1.5, 2.5, other]}),
+            tmp_path / "a",
+            variable_value_labels=dict.fromkeys("xy", labels),
+            **{declared: {name: [code, other] for name in "xy"}},
+        )
+        table = as_table(tmp_path / "a")
+        np.testing.assert_array_equal(clean_column(table["y"]), [1.5, 2.5, np.nan])
+        with pytest.warns(DataWarning, match="'Below detection limit' in observation 3"):
+            clean_column(table["x"])
+
+
+@pytest.mark.parametrize("spelling", ['="{}"', "'{}"])
+def test_numbers_that_a_spreadsheet_marked_as_text_never_become_a_factor(spelling):
+    with pytest.raises(DataError, match="holds numbers but also text"):
+        clean_column(SMALL["time"].map(spelling.format))
+
+
 def test_decimal_commas_in_a_sheet_cast_doubt_on_points_in_text_but_not_in_numbers(tmp_path):
     cells = {"a": ["0,5", "2,25"], "b": ["1.234", "7"], "c": [1.234, 7]}
     pd.DataFrame(cells).to_excel(tmp_path / "cohort.xlsx", index=False)
@@ -259,7 +324,8 @@ def test_a_code_left_out_of_the_labels_gets_a_warning(labelled):
 def read_sas(tmp_path, monkeypatch):
     """pyreadstat cannot write a .sas7bdat file, so its reader is replaced."""
     table = pd.DataFrame({"stage": [2.0, 1.0], "age": [1.0, 2.0]})
-    meta = SimpleNamespace(number_rows=2, variable_to_label={"stage": "STAGE.", "age": "BEST."})
+    formats = {"stage": "STAGE.", "age": "BEST."}
+    meta = SimpleNamespace(number_rows=2, variable_to_label=formats, original_variable_types=formats)
     monkeypatch.setattr(pyreadstat, "read_sas7bdat", lambda *_, **__: (table, meta))
     return lambda: binary.read_sas(b"content", tmp_path / "cohort.sas7bdat")
 
