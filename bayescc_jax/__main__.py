@@ -1,8 +1,6 @@
 """`python -m bayescc_jax` is the `bayescc` command."""
 
-import sys
-
-from bayescc_jax.cli import main
+from bayescc_jax.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

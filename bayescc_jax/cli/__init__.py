@@ -1,12 +1,24 @@
 """The `bayescc` command. Results go to stdout, and all else to stderr."""
 
+import os
+import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from bayescc_jax.cli import console
 from bayescc_jax.cli.arguments import build_parser
 from bayescc_jax.errors import DataError
 
 GOOD, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
+
+
+def run() -> NoReturn:
+    """Run the command of this process, and end it."""
+    if (status := main()) == INTERRUPTED:
+        # A normal exit would wait for any compilation to finish, which can take many seconds.
+        console.flush()
+        os._exit(status)
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

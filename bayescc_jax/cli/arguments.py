@@ -47,6 +47,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
 
     def error(self, message: str) -> NoReturn:
+        if message.endswith("required: FILE"):
+            message += ". Put it before any option that takes several columns."
         self.exit(2, f"{self.prog}: error: {message}\nSee '{self.prog} --help' for an example.\n")
 
 

@@ -91,9 +91,14 @@ def weighted(options: Namespace) -> bool:
     elif options.format == "csv":
         _show_csv(result.summary(), result.notes)
     else:
-        facts = ("converged", "problem", "formula", "method", "ties", "design", "notes")
-        described = {name: getattr(result, name) for name in facts}
-        console.show(as_json(result.summary(), described | {"version": bcc.__version__}))
+        facts = {
+            "converged": result.converged,
+            "failures": [result.problem] if result.problem else [],
+            **{name: getattr(result, name) for name in ("formula", "method", "ties", "notes")},
+            "design": {name.lower(): text for name, text in (line.split(None, 1) for line in result.design)},
+            "version": bcc.__version__,
+        }
+        console.show(as_json(result.summary(), facts))
     return result.converged
 
 

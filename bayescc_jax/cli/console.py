@@ -17,7 +17,7 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # The library's messages give remedies as Python. These respell them as options, in order.
 _PHRASES = {
     r"Call fit\.extend\(draws\) to go on, or repeat the call if it had a checkpoint": (
-        "If the command had a --checkpoint, repeat it to go on"
+        "If the command had a --checkpoint, repeat it to go on, with --overwrite if it had --out"
     ),
     r"Raise draws, or call fit\.extend\(draws\)": "Raise --draws",
     r"weighted_cox\(\.\.\., cohort_size=\)": "bayescc weighted --cohort-size",

@@ -320,3 +320,21 @@ def test_help_has_examples_and_the_manual_has_every_option(run):
         assert build_parser().parse_args(shlex.split(example)).command == (command or ["demo"])[0]
         assert set(re.findall(r"--[\w-]+", out)) <= set(re.findall(r"--[\w-]+", MANUAL))
     assert all(method.name in run("weighted", "--help")[1] for method in METHODS)
+
+
+def test_ctrl_c_ends_the_process_without_waiting_for_a_compilation():
+    code = """if True:
+        import sys, threading
+        from bayescc_jax import cli
+        from bayescc_jax.cli import commands
+
+        def demo(options):
+            threading.Thread(target=threading.Event().wait).start()
+            raise KeyboardInterrupt
+
+        commands.demo, sys.argv = demo, ["bayescc", "demo"]
+        cli.run()
+    """
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert ended.returncode == 130
+    assert ended.stderr.endswith("bayescc: interrupted\n")
