@@ -1,6 +1,6 @@
 """Bayesian Cox regression for case-cohort studies, in JAX.
 
-Everything that is not exported here is private.
+The public API is what is exported here, and the public attributes of the objects that it returns.
 """
 
 from importlib.metadata import version as _version

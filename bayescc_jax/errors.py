@@ -18,6 +18,8 @@ class ConvergenceWarning(UserWarning):
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """An argument that counts something, or a refusal that names it."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) >= 2**63:
+        raise DataError(f"{name} must be below 2**63, not {value!r}.")
     return int(value)

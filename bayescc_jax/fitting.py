@@ -116,5 +116,5 @@ def _identity(model: Model, settings: Settings) -> dict[str, Any]:
         "data or formula": (arrays, measurements.values, measurements.predictors, repr(cohort.features)),
         "imputation": (model._choices["imputation"], model._problem.model),
         "prior": (model._choices["prior"], model._prior),
-        **{name: repr(value) for name, value in asdict(settings).items()},
+        **{name.replace("float32", "precision"): repr(value) for name, value in asdict(settings).items()},
     }

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from bayescc_jax.data.prior_choice import choose_prior
+from bayescc_jax.data.reading.names import fold
 from bayescc_jax.data.study import prepare
 from bayescc_jax.errors import DataError, DataWarning, whole_number
 from bayescc_jax.estimators.base import Estimator
@@ -61,7 +62,7 @@ class Model:
         self._cohort = study.cohort
         self._has_gaps = not study.cohort.measurements.complete.all()
         if self._has_gaps and isinstance(self._imputation, Regression):
-            self._cohort = with_log_scales(study.cohort, tuple(self._imputation.log))
+            self._cohort = with_log_scales(study.cohort, _as_spelt(self._imputation.log, study.expensive))
         self._centre, scale = _centre_and_scale(study.cohort)
         with jax.enable_x64(True):
             self._prior, prior_text = choose_prior(prior, study, scale)
@@ -159,6 +160,12 @@ def _choose_imputation(imputation: Any) -> Imputation:
         f"imputation is {imputation!r}. Give None for regressions chosen by column type, 'bootstrap', "
         "Regression(...), Bootstrap(...), or a numpyro model."
     )
+
+
+def _as_spelt(names: Sequence[str], headers: Sequence[str]) -> tuple[str, ...]:
+    """Each name as the table spells it, where the two differ only in case or spaces."""
+    spelling = {fold(header): header for header in headers}
+    return tuple(name if name in headers else spelling.get(fold(str(name)), name) for name in names)
 
 
 def _centre_and_scale(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:

@@ -29,6 +29,11 @@ def test_results_are_float64_and_leave_jaxs_setting_and_the_table_alone(study, f
     pd.testing.assert_frame_equal(study, small_study())
 
 
+def test_arithmetic_in_place_cannot_change_a_fits_draws(fit):
+    with pytest.raises(ValueError, match="read-only"):
+        fit.beta[...] *= 10
+
+
 def test_the_same_seed_gives_the_same_draws_whatever_the_callers_precision(study, fit, x64):
     np.testing.assert_array_equal(bcc.fit(FORMULA, study).beta, fit.beta)
     assert not np.allclose(bcc.fit(FORMULA, study, seed=1).beta, fit.beta)
@@ -212,6 +217,9 @@ def test_a_separating_term_is_refused_under_a_flat_prior(study):
         ({"chains": 0}, "chains"),
         ({"draws": 1.5}, "draws"),
         ({"seed": -1}, "seed"),
+        ({"seed": 2**70}, "seed must be below"),
+        ({"checkpoint": True}, "checkpoint must be the path"),
+        ({"devices": 2}, "devices must be a list"),
         ({"sampler": "gibbs"}, "sampler"),
         ({"imputation": "mice"}, "imputation"),
         ({"precision": "half"}, "precision"),

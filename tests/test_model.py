@@ -36,3 +36,9 @@ def test_an_estimator_works_under_jit_and_in_blackjaxs_loop_without_x64(model, k
 def test_an_unknown_estimator_is_refused(model, arguments, message):
     with pytest.raises(bcc.DataError, match=message):
         model.estimator(*arguments)
+
+
+def test_a_column_to_put_on_the_log_scale_is_named_in_any_case(study):
+    table = study.assign(CRP=np.exp(study["z"]))
+    model = bcc.Model("Surv(time, event) ~ crp", table, imputation=bcc.Regression(log=["crp"]))
+    assert "log(CRP)" in repr(model)

@@ -52,6 +52,8 @@ class RiskSets(eqx.Module):
         """
         given = (time, event, entry, strata)
         traced = any(isinstance(each, jax.core.Tracer) for each in given)
+        if traced and strata is not None and not isinstance(strata, jax.Array):  # JAX has no text.
+            given = (time, event, entry, np.unique(np.asarray(strata), return_inverse=True)[1])
         xp: Any = jnp if traced else np
         exits, events, entries, labels = (None if each is None else xp.asarray(each) for each in given)
         if not traced:

@@ -39,7 +39,9 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike, identity: dict[str, Any]) -> None:
-        self._path, self._due = Path(path), 0.0
+        if not isinstance(path, str | os.PathLike):
+            raise DataError(f"checkpoint must be the path of a file, such as 'run.npz', not {path!r}.")
+        self._path, self._due = Path(path).expanduser(), 0.0
         self._identity = {name: _digest(tree) for name, tree in identity.items()}
         if not self._path.parent.is_dir() or not os.access(self._path.parent, os.W_OK):
             raise DataError(

@@ -7,7 +7,7 @@ written for a batch of cohorts, and a single fit is a batch of one.
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -56,7 +56,8 @@ class Grid:
     @classmethod
     def over(cls, devices: Sequence[Any] | None) -> "Grid":
         """By default, all of JAX's devices, in every process."""
-        chosen = tuple(jax.devices() if devices is None else devices)
+        given = jax.devices() if devices is None else devices
+        chosen = tuple(given) if isinstance(given, Iterable) else (given,)
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
             raise DataError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}.")
         return cls(() if chosen == tuple(jax.local_devices()[:1]) else chosen)

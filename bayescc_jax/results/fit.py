@@ -58,8 +58,10 @@ class Fit:
 
     @property
     def beta(self) -> Float[np.ndarray, "chains draws terms"]:
-        """Draws of the log hazard ratios, in the summary's order and the user's units."""
-        return self._record.beta
+        """Draws of the log hazard ratios, in the summary's order and the user's units. Read-only."""
+        draws = self._record.beta.view()
+        draws.flags.writeable = False
+        return draws
 
     @property
     def converged(self) -> bool:

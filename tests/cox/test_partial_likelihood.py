@@ -117,3 +117,12 @@ def test_a_spread_past_the_range_of_floats_is_nan_and_not_a_false_mode(x64):
 def test_bad_follow_up_is_refused(arguments, message):
     with pytest.raises(bcc.DataError, match=message):
         bcc.RiskSets.from_times(*arguments)
+
+
+def test_strata_may_be_text_beside_traced_events():
+    time, event, strata = np.arange(1.0, 5), np.array([1, 1, 0, 1]), ["b", "a", "b", "a"]
+
+    def at_zero(event):
+        return bcc.log_partial_likelihood(np.zeros(4), bcc.RiskSets.from_times(time, event, strata=strata))
+
+    assert jax.jit(at_zero)(event) == pytest.approx(-2 * np.log(2), rel=1e-6)
