@@ -10,6 +10,7 @@ from bayescc_jax.data.separation import separating_terms
 from bayescc_jax.data.study import Study
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.cohort import Cohort
+from bayescc_jax.estimators.guided import guided_if_needed
 from bayescc_jax.estimators.priors import DefaultBlock, DistributionBlock, FlatBlock, Prior, PriorBlock
 from bayescc_jax.estimators.shrinkage import Horseshoe, NormalShrinkage, ShrinkageBlock
 
@@ -75,7 +76,7 @@ def _block(choice: Any, scale: np.ndarray, names: list[str]) -> PriorBlock:
     from numpyro.distributions import Distribution
 
     if isinstance(choice, Distribution):
-        return DistributionBlock.of(choice, scale, names)
+        return guided_if_needed(DistributionBlock.of(choice, scale, names), names)
     raise DataError(
         f"The prior for {names} is {choice!r}. Give None for the default, 'flat', a numpyro distribution "
         "such as numpyro.distributions.Normal(0, 1), NormalShrinkage() or Horseshoe(), or a mapping from "

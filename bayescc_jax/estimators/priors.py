@@ -43,6 +43,18 @@ class PriorBlock(eqx.Module):
     def __call__(self, coordinates: Float[Array, " size"]) -> Coefficients: ...
 
 
+class PilotedBlock(PriorBlock):
+    """A prior whose coordinates are laid out by a pilot fit, in which its terms have the default prior."""
+
+    @property
+    @abc.abstractmethod
+    def awaits_pilot(self) -> bool: ...
+
+    @abc.abstractmethod
+    def informed(self, mean: np.ndarray, covariance: np.ndarray) -> "PilotedBlock":
+        """Given the pilot's Gaussian for these terms, per standard deviation."""
+
+
 class FlatBlock(PriorBlock):
     scale: Float[Leaf, " terms"]
 
@@ -67,6 +79,8 @@ class DistributionBlock(PriorBlock):
         lower: The support's bound; None where it has none.
         upper: Likewise.
         origin: For a bounded support, the unconstrained value of a coefficient near zero.
+        step: Its change for a unit of coordinate, which moves the coefficient by no more than one per
+            standard deviation, however far off the bounds are.
     """
 
     scale: Float[Leaf, " terms"]
@@ -74,6 +88,7 @@ class DistributionBlock(PriorBlock):
     lower: Float[Leaf, " terms"] | None = None
     upper: Float[Leaf, " terms"] | None = None
     origin: Float[Leaf, " terms"] | None = None
+    step: Float[Leaf, " terms"] | None = None
 
     @classmethod
     def of(cls, distribution: "Distribution", scale: np.ndarray, terms: list[str]) -> "DistributionBlock":
@@ -100,17 +115,26 @@ class DistributionBlock(PriorBlock):
                     "mapping from terms to priors."
                 )
             margin = np.minimum(0.1 / scale, (high - low) / 2)
-            origin = supports.onto_interval(lower, upper).inv(np.clip(0, low + margin, high - margin))
-        return cls(scale, distribution, lower, upper, np.asarray(origin))
+            start = np.clip(0, low + margin, high - margin)
+            origin = supports.onto_interval(lower, upper).inv(start)
+        slope = 1 / (1 / (start - low) + 1 / (high - start))
+        return cls(scale, distribution, lower, upper, np.asarray(origin), np.minimum(1, 1 / (scale * slope)))
+
+    def coordinates_of(self, beta: Float[np.ndarray, "*batch terms"]) -> Float[np.ndarray, "*batch terms"]:
+        from bayescc_jax.imputation.generative.supports import onto_interval
+
+        if self.origin is None:
+            return beta * self.scale
+        return np.asarray((onto_interval(self.lower, self.upper).inv(beta) - self.origin) / self.step)
 
     def __call__(self, coordinates: Array) -> Coefficients:
         from bayescc_jax.imputation.generative.supports import onto_interval
 
         beta, log_jacobian = coordinates / self.scale, jnp.zeros(())
-        if self.origin is not None:
-            transform = onto_interval(self.lower, self.upper)
-            beta = transform(self.origin + coordinates)
-            log_jacobian = transform.log_abs_det_jacobian(self.origin + coordinates, beta).sum()
+        if self.origin is not None and self.step is not None:
+            transform, free = onto_interval(self.lower, self.upper), self.origin + self.step * coordinates
+            beta = transform(free)
+            log_jacobian = transform.log_abs_det_jacobian(free, beta).sum()
         log_prior = self.distribution.log_prob(beta).sum()
         return Coefficients(beta, log_prior + log_jacobian, log_prior)
 

@@ -1,7 +1,7 @@
 """Hierarchical priors that shrink many coefficients together."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from bayescc_jax.errors import DataError
-from bayescc_jax.estimators.priors import Coefficients, PriorBlock
+from bayescc_jax.estimators.priors import Coefficients, PilotedBlock
 from bayescc_jax.leaf import Leaf
 
 
@@ -54,7 +54,7 @@ class Horseshoe:
         _check_positive(self)
 
 
-class ShrinkageBlock(PriorBlock):
+class ShrinkageBlock(PilotedBlock):
     """Normal coefficients with random scales, in coordinates that have no funnel.
 
     Centred coordinates make a funnel where the data are weak, and non-centred ones where they are
@@ -84,6 +84,15 @@ class ShrinkageBlock(PriorBlock):
     def size(self) -> int:
         terms = self.scale.shape[-1]
         return terms + 1 if self.slab is None else 2 * terms + 2
+
+    @property
+    def awaits_pilot(self) -> bool:
+        return not np.any(self.information)
+
+    def informed(self, mean: np.ndarray, covariance: np.ndarray) -> "ShrinkageBlock":
+        # The pilot's own prior is weak, and leaving it in keeps the quadratic proper.
+        information = np.linalg.inv(covariance)
+        return replace(self, information=information, score=information @ mean)
 
     def __call__(self, coordinates: Array) -> Coefficients:
         terms = self.scale.size

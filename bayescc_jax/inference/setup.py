@@ -13,11 +13,10 @@ from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.imputed import ImputedEstimator
 from bayescc_jax.estimators.integrated import IntegratedEstimator
 from bayescc_jax.estimators.levels import Levels
-from bayescc_jax.estimators.priors import DefaultBlock, Prior
+from bayescc_jax.estimators.priors import DefaultBlock, PilotedBlock, Prior
 from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.estimators.routes.atoms import AtomsRoute
 from bayescc_jax.estimators.routes.general import GeneralRoute
-from bayescc_jax.estimators.shrinkage import ShrinkageBlock
 from bayescc_jax.imputation.bootstrap import BootstrapModel
 from bayescc_jax.inference.grid import Grid, stack, unstack
 from bayescc_jax.inference.laplace import ascend, ascents, central_lanes, fit_gaussian
@@ -70,7 +69,7 @@ def integrated_target(
         origin = central_lanes(estimator, np.zeros(estimator.location.shape)[:, None])
         grid.compile_ahead(ascend, np.asarray(False), estimator, origin)
         while_compiling(estimator)
-        estimator = _fit_with_shrinkage(grid, estimator)
+        estimator = _fit_after_pilot(grid, estimator)
         probes = np.random.default_rng(0).standard_normal((1, _PROBES, estimator.location.shape[1]))
         probes = np.repeat(probes, len(problems), axis=0)
         error = quadrature_error(grid, estimator, probes)
@@ -189,10 +188,10 @@ def _lengthened(estimator: IntegratedEstimator, count: int) -> IntegratedEstimat
     return replace(estimator, location=np.pad(estimator.location, ((0, 0), (0, count))), factor=factor)
 
 
-def _fit_with_shrinkage(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEstimator:
-    """Fit the Gaussian, after giving any shrinkage prior the quadratic log likelihood that it needs."""
+def _fit_after_pilot(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEstimator:
+    """Fit the Gaussian, after giving the priors that need one a pilot fit."""
     prior = estimator.prior
-    untold = [isinstance(block, ShrinkageBlock) and not np.any(block.information) for block in prior.blocks]
+    untold = [isinstance(block, PilotedBlock) and block.awaits_pilot for block in prior.blocks]
     if not any(untold):
         return fit_gaussian(grid, estimator)
 
@@ -211,11 +210,8 @@ def _fit_with_shrinkage(grid: Grid, estimator: IntegratedEstimator) -> Integrate
     blocks: list[Any] = list(prior.blocks)
     for index in np.flatnonzero(untold):
         own = slice(plain.starts[index], plain.starts[index] + plain.blocks[index].size)
-        precision = np.linalg.inv(pilot.factor[:, own] @ pilot.factor[:, own].mT)
-        # The pilot's own prior is weak, and leaving it in keeps the quadratic proper.
-        blocks[index] = replace(
-            blocks[index], information=precision, score=np.matvec(precision, pilot.location[:, own])
-        )
+        gaussians = zip(pilot.location[:, own], pilot.factor[:, own] @ pilot.factor[:, own].mT, strict=True)
+        blocks[index] = stack([unstack(blocks[index], k).informed(*each) for k, each in enumerate(gaussians)])
         span = np.arange(prior.starts[index], prior.starts[index] + blocks[index].size)
         location[:, span], factor[:, span], factor[:, :, span] = 0, 0, 0
         factor[:, span, span] = 1
