@@ -9,6 +9,7 @@ from bayescc_jax.data.columns import Covariates, label_of
 from bayescc_jax.data.compiler import Compiler
 from bayescc_jax.data.limits import MAX_CELLS, MAX_LEVELS, check_limit
 from bayescc_jax.data.rank import redundant, scatter
+from bayescc_jax.data.reading.names import quote
 from bayescc_jax.data.terms import Design
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.expression import Cheap
@@ -39,12 +40,31 @@ def main_effects(design: Design, compiler: Compiler) -> Predictors:
     }
 
 
-def strata_that_matter(
-    stratum: Int[np.ndarray, " rows"], event: Bool[np.ndarray, " rows"], compiler: Compiler
+def strata_with_own_intercept(
+    stratum: Int[np.ndarray, " rows"],
+    event: Bool[np.ndarray, " rows"],
+    labels: Sequence[str],
+    compiler: Compiler,
 ) -> list[int]:
-    """Those with an event or a measured value. The others inform neither model, and need no predictor."""
-    gaps = np.isnan(_stack(compiler.values[: len(compiler.expensive)], len(event)))
-    return np.flatnonzero(np.bincount(stratum, event | ~gaps.all(axis=1))).tolist()
+    """The strata that get a predictor. The others share the first one's intercept.
+
+    One with no event and no measured value informs neither model. One in which a continuous column is never
+    measured cannot have its own; its baseline hazard absorbs the difference, wholly so for a linear term.
+    """
+    slots = range(len(compiler.expensive))
+    measured = ~np.isnan(_stack(compiler.values[: len(slots)], len(event)))
+    matters = np.bincount(stratum, event | measured.any(axis=1)) > 0
+    has_own = matters.copy()
+    for slot in slots:
+        if _column(slot, compiler, categorical=False).levels is None:
+            has_own &= np.bincount(stratum, measured[:, slot]) > 0
+    kept = np.flatnonzero(has_own if has_own.any() else matters).tolist()
+    if pooled := [labels[code] for code in np.setdiff1d(np.flatnonzero(matters), kept).tolist()]:
+        compiler.columns.report.note(
+            f"An expensive column is never measured in {quote(pooled)}, so there the imputation model takes "
+            f"the intercept of {labels[kept[0]]!r}."
+        )
+    return kept
 
 
 def indicators(

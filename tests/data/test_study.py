@@ -272,6 +272,12 @@ class TestDesignChecks:
         measurements = prepare(f"{FORMULA} + strata(centre)", table).cohort.measurements
         assert measurements.predictor_names == ("age", "centre=north", "centre=west")
 
+    def test_a_stratum_with_events_and_nobody_measured_shares_an_intercept_and_is_reported(self, table):
+        table.loc[table.centre == "north", "crp"] = np.nan
+        study = prepare(f"{FORMULA} + strata(centre)", table)
+        assert study.cohort.measurements.predictor_names == ("age", "centre=west")
+        assert any("never measured in 'centre=north'" in note for note in study.notes)
+
     def test_those_remedies_work(self, table):
         terms = "I(age^2) + I(centre in ('east', 'west')) + I(~(age > 60)) + pd.cut(bmi, [0, 25, 30, 99])"
         study = prepare(f"{FORMULA} + {terms} + I(stage != 1)", table)
