@@ -11,6 +11,7 @@ from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.expression import (
     STEPPED,
     Apply,
+    Cheap,
     Constant,
     Expensive,
     Expression,
@@ -57,7 +58,7 @@ def with_log_scales(cohort: Cohort, requested: tuple[str, ...]) -> Cohort:
     shifts = {continuous[name]: 0.0 for name in requested}
     for feature in cohort.features:
         if feature is not None and _leaves_domain(feature, cohort, real):
-            logged = dict(_logged_columns(feature))
+            logged = dict(sorted(_needed_shifts(feature), reverse=True))  # The least of each column's.
             for column in columns_in(feature).intersection(continuous.values()):
                 others_fixed = [s if c == column else _measured(values[:, c]) for c, s in enumerate(real)]
                 if _leaves_domain(feature, cohort, others_fixed) and np.nanmin(
@@ -104,7 +105,7 @@ def check_terms_can_be_imputed(cohort: Cohort, model: ImputationModel) -> None:
         stepped = {c for node in _nodes(feature) if _is_step(node) for c in columns_in(node)}
         if names := [columns[c].name for c in stepped if isinstance(supports[c], tuple)]:
             raise DataError(
-                f"'{term}' cuts the continuous expensive column '{names[0]}' into classes, which cannot be "
+                f"'{term}' cuts the continuous or count column '{names[0]}' into classes, which cannot be "
                 "integrated accurately. Add the classes to the table as a column of their own and name that "
                 "as expensive, or use imputation='bootstrap'."
             )
@@ -143,35 +144,55 @@ def _is_step(node: Expression) -> bool:
     return isinstance(node, Apply) and node.operation in STEPPED
 
 
-def _as_logarithm(node: Expression) -> tuple[int, float, float] | None:
-    """(column, shift, divisor) if the node is log(column + shift) / divisor."""
+def _as_shifted(node: Expression) -> tuple[int, float, float] | None:
+    """(column, shift, factor) if the node is factor * (column + shift), with a positive factor."""
+    columns = columns_in(node)
+    if len(columns) != 1 or _degree(node, columns) != 1 or any(isinstance(n, Cheap) for n in _nodes(node)):
+        return None
+    (column,) = columns
+    at_zero, at_one = evaluate(node, {column: np.array([0.0, 1.0])}, [], np)
+    factor = float(at_one - at_zero)
+    return (column, float(f"{at_zero / factor:.12g}"), factor) if factor > 0 else None
+
+
+def _log_argument(node: Expression) -> tuple[Expression, float] | None:
+    """(argument, divisor) if the node is log(argument) / divisor."""
     match node:
-        case Apply("log1p", (Expensive(column),)):
-            return column, 1.0, 1.0
+        case Apply("log1p", (argument,)):
+            return Apply("add", (argument, Constant(1.0))), 1.0
         case Apply(operation, (argument,)) if operation in _LOG_BASES:
-            match argument:
-                case Expensive(column):
-                    return column, 0.0, _LOG_BASES[operation]
-                case Apply(
-                    "add", (Expensive(column), Constant(shift)) | (Constant(shift), Expensive(column))
-                ):
-                    return column, shift, _LOG_BASES[operation]
-                case Apply("subtract", (Expensive(column), Constant(shift))):
-                    return column, -shift, _LOG_BASES[operation]
+            return argument, _LOG_BASES[operation]
     return None
 
 
-def _logged_columns(feature: Expression) -> Iterator[tuple[int, float]]:
-    return (found[:2] for found in map(_as_logarithm, _nodes(feature)) if found)
+def _needed_shifts(feature: Expression) -> Iterator[tuple[int, float]]:
+    """The (column, shift) of each largest `column + shift` inside an operation that restricts it."""
+
+    def inside(node: Expression) -> Iterator[tuple[int, float]]:
+        if found := _as_shifted(node):
+            yield found[:2]
+        elif isinstance(node, Apply):
+            yield from (each for argument in node.arguments for each in inside(argument))
+
+    for node in _nodes(feature):
+        if log := _log_argument(node):
+            yield from inside(log[0])
+        elif (found := _restriction(node)) and (found[1] == 0 or found[2] == 0):
+            yield from inside(found[0])
 
 
 def _on_log_scale(node: Expression, shifts: Mapping[int, float]) -> Expression:
-    if (found := _as_logarithm(node)) and shifts.get(found[0]) == found[1]:
-        return Apply("divide", (Expensive(found[0]), Constant(found[2])))
+    if (log := _log_argument(node)) and (found := _as_shifted(log[0])) and shifts.get(found[0]) == found[1]:
+        column, _, factor = found
+        scaled = Apply("add", (Expensive(column), Constant(math.log(factor))))
+        return Apply("divide", (Expensive(column) if factor == 1 else scaled, Constant(log[1])))
     match node:
         case Expensive(column) if column in shifts:
             restored = Apply("exp", (node,))
             return Apply("subtract", (restored, Constant(shifts[column]))) if shifts[column] else restored
+        case Apply() if (found := _as_shifted(node)) and shifts.get(found[0]) == found[1]:
+            # Subtracting the shift and adding it back would round a small value to zero.
+            return Apply("multiply", (Constant(found[2]), Apply("exp", (Expensive(found[0]),))))
         case Apply(operation, arguments):
             return Apply(operation, tuple(_on_log_scale(each, shifts) for each in arguments))
     return node

@@ -28,7 +28,18 @@ def test_as_few_columns_as_possible_go_on_quadrature_nodes(assays, terms, held):
 
 
 @pytest.mark.parametrize(
-    "terms", ["np.log(p)", "np.log10(p + 2) + p", "np.log1p(p)", "np.sqrt(p)", "I(1 / p)", "np.log(p / q)"]
+    "terms",
+    [
+        "np.log1p(p / 10)",
+        "np.log((2 * p + 1) / q)",
+        "I((p + 1) ** -0.5)",
+        "np.log(p)",
+        "np.log10(p + 2) + p",
+        "np.log1p(p)",
+        "np.sqrt(p)",
+        "I(1 / p)",
+        "np.log(p / q)",
+    ],
 )
 def test_a_column_that_must_be_positive_is_modelled_on_the_log_scale_with_the_same_terms(assays, terms):
     built = model(terms, assays)
