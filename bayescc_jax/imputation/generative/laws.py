@@ -207,12 +207,24 @@ class Counts(_Parametric):
         return self._if_valid(quantiles.count_from_noise(self.family.build(), noise))
 
     def nodes(self, order: int) -> tuple[Array, Array]:
-        """A window around the mean. If too wide, each block of counts is represented by its middle."""
+        """A window around the mean, count by count if there are nodes enough.
+
+        A wider one that starts at zero keeps its first counts and then stretches smoothly, as a skewed
+        distribution needs. One that starts further up has a node in the middle of each block of counts.
+        """
         law, size = self.family.build(), self.components(order, (True,))
         first, last = quantiles.count_range(law, 2.5 + math.log2(order) / 2)
-        half_block = jnp.ceil(((last - first + 1) / size - 1) / 2)
-        values = first + half_block + (2 * half_block + 1) * jnp.arange(size)[:, None]
-        return self._if_valid(values), jax.nn.log_softmax(law.log_prob(values), axis=0)
+        index, excess = np.arange(size)[:, None], jnp.maximum(last - first + 1 - size, 0)
+        half_block = jnp.ceil(excess / size / 2)
+        span = size - 1 - size // 8
+        progress = np.maximum(index - size // 8, 0) / span
+        values = jnp.where(
+            first > 0, first + half_block + (2 * half_block + 1) * index, index + excess * progress**5
+        )
+        width = jnp.where(first > 0, 1, 1 + 5 * excess * progress**4 / span)
+        with numpyro.validation_enabled(False):  # These densities are smooth between the whole numbers.
+            log_weight = law.log_prob(values) + jnp.log(width)
+        return self._if_valid(values), jax.nn.log_softmax(log_weight, axis=0)
 
     def components(self, order: int, fixed: tuple[bool, ...]) -> int:
         return 2 * order

@@ -37,7 +37,7 @@ class Stage:
         # A jaxpr's types are fixed, whatever precision the caller works in.
         types = [variable.aval.dtype for variable in self._jaxpr.invars]  # type: ignore[attr-defined]
         with jax.enable_x64(True):
-            widened = [jnp.asarray(each, dtype) for each, dtype in zip(arguments, types, strict=True)]
+            widened = [_as_type(each, dtype) for each, dtype in zip(arguments, types, strict=True)]
             results = core.jaxpr_as_fun(core.ClosedJaxpr(self._jaxpr, []))(*widened)
         return [jnp.asarray(each, jax.dtypes.canonicalize_dtype(jnp.result_type(each))) for each in results]
 
@@ -77,6 +77,12 @@ def lookups(jaxpr: core.Jaxpr, outputs: Sequence[Any], given: Sequence[Any]) -> 
             if not isinstance(indices, core.Literal):
                 found[indices] = tuple(array.aval.shape[axis] - sizes[axis] for axis in axes)
     return found
+
+
+def _as_type(values: Any, dtype: np.dtype) -> Array:
+    """A count's quadrature nodes lie between whole numbers, and truncating them would bias what reads it."""
+    is_rounded = np.dtype(dtype).kind in "iu" and jnp.result_type(values).kind == "f"
+    return jnp.asarray(jnp.round(values) if is_rounded else values, dtype)
 
 
 def _ancestry(jaxpr: core.Jaxpr, outputs: Sequence[Any], given: frozenset) -> tuple[list[Any], set[Any]]:

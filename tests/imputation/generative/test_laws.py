@@ -112,6 +112,16 @@ def test_a_mixture_of_normals_is_exact_and_draws_each_part_in_proportion():
     assert stats.kstest(drawn, lambda v: stats.norm.cdf(v[:, None], means, scales) @ share).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(("mean", "shape"), [(5.0, 0.5), (150.0, 0.5), (3000.0, 0.3), (250.0, 20.0)])
+def test_the_first_order_sums_a_wide_and_skewed_count(mean, shape):
+    law = as_law(dist.NegativeBinomial2(np.array([mean]), shape), None)
+    log_weight, (values,), _ = jax.jit(lambda: law.mixture((None,), 16, (True,)))()
+    counts = np.arange(1e6)
+    exact = stats.nbinom.pmf(counts, shape, shape / (shape + mean)) @ np.sqrt(1 + counts)
+    # The window leaves out a tail of about this share, which doubling the order takes in.
+    assert (np.exp(log_weight) * np.sqrt(1 + values)).sum() == pytest.approx(exact, rel=1e-3)
+
+
 def test_zero_inflation_adds_a_point_at_zero():
     @jax.jit
     def evaluate(rate):
