@@ -1,5 +1,6 @@
 """A study's posterior as an object, from which to take estimators."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,6 +23,8 @@ from bayescc_jax.imputation.regression import Regression
 from bayescc_jax.inference import setup
 from bayescc_jax.inference.grid import Grid, unstack
 from bayescc_jax.padding import Padding, round_up
+
+_MANY_COMBINATIONS = 100
 
 
 class Model:
@@ -79,7 +82,7 @@ class Model:
             "imputation": described + (" (default)" if imputation is None and self._has_gaps else ""),
             "prior": prior_text,
         }
-        doubts = self._bootstrap_doubts()
+        doubts = (*self._bootstrap_doubts(), *self._cost_doubts())
         self._warnings = (*study.warnings, *doubts)
         for doubt in doubts:
             warnings.warn(doubt, DataWarning, stacklevel=2)
@@ -127,6 +130,17 @@ class Model:
                     self._cohort.measurements, nonlinear_columns(self._cohort), padding
                 )
         return Problem(self._cohort, bound, self._prior, self._centre, padding)
+
+    def _cost_doubts(self) -> tuple[str, ...]:
+        counts = [len(column.levels) for column in self._cohort.measurements.columns if column.levels]
+        is_summed = self._has_gaps and not isinstance(self._imputation, Bootstrap)
+        if not is_summed or len(counts) < 2 or math.prod(counts) <= _MANY_COMBINATIONS:
+            return ()
+        return (
+            f"The {len(counts)} categorical expensive columns have {math.prod(counts):,} combinations of "
+            "levels, so this fit may take many minutes or hours. It takes seconds with fewer of them, with "
+            "counts such as allele doses entered as numbers, or with imputation='bootstrap'.",
+        )
 
     def _bootstrap_doubts(self) -> tuple[str, ...]:
         if not (self._has_gaps and isinstance(self._imputation, Bootstrap)):

@@ -42,3 +42,9 @@ def test_a_column_to_put_on_the_log_scale_is_named_in_any_case(study):
     table = study.assign(CRP=np.exp(study["z"]))
     model = bcc.Model("Surv(time, event) ~ crp", table, imputation=bcc.Regression(log=["crp"]))
     assert "log(CRP)" in repr(model)
+
+
+def test_many_categorical_expensive_columns_get_a_warning_of_their_cost(study):
+    doses = {f"g{k}": np.random.default_rng(k).integers(0, 3, len(study)) + 0 * study["z"] for k in range(5)}
+    with pytest.warns(bcc.DataWarning, match="243 combinations"):
+        bcc.Model("Surv(time, event) ~ " + " + ".join(f"C({name})" for name in doses), study.assign(**doses))

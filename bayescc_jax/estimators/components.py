@@ -6,6 +6,7 @@ at a time. Elementwise operations and matrix products avoid that.
 
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,3 +21,8 @@ def sum_components(terms: Float[Array, "components *rows"]) -> Float[Array, "*ro
 
 def max_components(terms: Float[Array, "components *rows"]) -> Float[Array, "*rows"]:
     return reduce(jnp.maximum, jnp.unstack(terms)) if len(terms) <= _MOST_UNROLLED else terms.max(axis=0)
+
+
+def computed_once(terms: Float[Array, "components *rows"]) -> Float[Array, "components *rows"]:
+    """For terms that feed `max_components`, whose loop would compute them again."""
+    return terms if len(terms) <= _MOST_UNROLLED else jax.lax.optimization_barrier(terms)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bayescc_jax.estimators import chebyshev
-from bayescc_jax.estimators.components import max_components, sum_components
+from bayescc_jax.estimators.components import computed_once, max_components, sum_components
 from bayescc_jax.estimators.row_integrals import LARGEST_TABLE, normal_log_survival
 from bayescc_jax.imputation.bootstrap import BootstrapModel
 
@@ -76,9 +76,6 @@ class MixtureLaw(Law):
         terms = self.log_weight + self.components.log_likelihood(hazard, event, order)
         if len(terms) == 1:
             return terms[0]
-        if isinstance(self.components, NormalLaw):
-            # Or XLA reads the table twice, and once of those an element at a time.
-            terms = jax.lax.optimization_barrier(terms)
         likelihood, shift = _shifted_exp(terms)
         return shift + jnp.log(sum_components(likelihood))
 
@@ -133,6 +130,7 @@ def _exp(eta: Array) -> Array:
 
 def _shifted_exp(terms: Float[Array, "components rows"]) -> tuple[Array, Float[Array, " rows"]]:
     """exp(terms - shift), and the shift, which is each row's largest term."""
+    terms = computed_once(terms)
     largest = max_components(jax.lax.stop_gradient(terms))
     shift = jnp.where(jnp.isfinite(largest), largest, 0)
     return jnp.exp(terms - shift), shift

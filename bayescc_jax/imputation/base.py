@@ -125,6 +125,11 @@ class ImputationModel(eqx.Module):
         """Whether `mixture` is an exact list of points, so that no order needs checking."""
         return False
 
+    @property
+    def has_smooth_draws(self) -> bool:
+        """Whether `impute` is known to be smooth in the parameters, so that draws can stand in for nodes."""
+        return False
+
     def components(self, order: int) -> int | None:
         """The size of `mixture` at this order; None if the model has no such form."""
         return None

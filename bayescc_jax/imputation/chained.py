@@ -110,6 +110,10 @@ class ChainedRegression(ImputationModel):
     def is_enumerated(self) -> bool:
         return not self.continuous
 
+    @property
+    def has_smooth_draws(self) -> bool:
+        return not self.discrete
+
     def components(self, order: int) -> int | None:
         if self.on_nodes > MOST_COLUMNS_ON_NODES:
             return None

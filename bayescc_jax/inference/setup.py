@@ -26,6 +26,7 @@ QUADRATURE_TOLERANCE = 0.02
 """The largest change in the log density, on doubling the order, that a posterior draw may show."""
 
 _MOST_COMPONENTS = 512
+_MOST_WORTH_SUMMING = 256  # Beyond it, smooth draws within rows are many times faster.
 _PROBES = 8
 _NOISY, _TOO_NOISY_TO_TILT = 0.15, 1.2
 _ATOMS_PER_RUN, _MOST_RUNS_OF_ATOMS = 12, 40
@@ -154,9 +155,8 @@ def _refined(
     assert model is not None
     components = model.components(2 * estimator.order)
     is_general = isinstance(estimator.route, GeneralRoute)
-    if estimator.order < LAST_ORDER and not (
-        is_general and (components is None or components > 2 * _MOST_COMPONENTS)
-    ):
+    most = _MOST_WORTH_SUMMING if model.has_smooth_draws else 2 * _MOST_COMPONENTS
+    if estimator.order < LAST_ORDER and not (is_general and (components is None or components > most)):
         return replace(estimator, order=2 * estimator.order)
     return (
         grid.place(stack([each.integrated(estimator.order, sampled=True) for each in problems]))
