@@ -140,8 +140,14 @@ def parse_factor(text: str, dotted: frozenset[str] = frozenset()) -> Factor:
 
 
 def words_in(text: str) -> frozenset[str]:
-    """Whatever in a formula could be a column's name, before there is a table to parse it against."""
-    return frozenset(quoted or word for quoted, word in re.findall(r"`([^`]+)`|([\w.]+)", text))
+    """Whatever in a formula could be a column's name, before there is a table to parse it against.
+
+    Examples:
+        >>> sorted(words_in("Surv(t, d == 'yes') ~ C(`a b`) + cr(np.log(age.y), df=3)"))
+        ['a b', 'age.y', 'd', 't']
+    """
+    found = re.findall(rf"`([^`]+)`|{_STRING}|[\w.]+\s*(?:\(|=(?!=))|([^\W\d][\w.]*)|\w+", text)
+    return frozenset(quoted or word for quoted, word in found) - {""}
 
 
 def text_of(node: ast.expr) -> str:

@@ -34,13 +34,10 @@ class Outcome:
 
 
 def read_outcome(formula: Formula, columns: Columns) -> Outcome:
-    compiler, report = Compiler(columns), columns.report
-    event = _read_event(formula.event, compiler)
+    event, report = _read_event(formula.event, Compiler(columns)), columns.report
     factors = [factor for factor in (formula.entry, formula.time) if factor]
-    for name in (name for factor in factors for name in factor.names):
-        if (dates := read_compact_dates(columns[name])) is not None:
-            columns.cleaned[columns.header(name)] = dates
-            report.note(f"{name!r} is read as dates, written as year, month and day.")
+    columns = _with_compact_dates(factors, columns)
+    compiler = Compiler(columns)
     kinds = [_kind(factor, columns) for factor in factors]
     times = np.stack([compiler.known(compiler.number(factor.node), factor.text) for factor in factors])
 
@@ -105,6 +102,22 @@ def merge_ties(times: Times) -> Times:
         return times
     starts = ordered[np.append(True, apart)]
     return starts[np.searchsorted(starts, times, side="right") - 1]
+
+
+def _with_compact_dates(factors: list[Factor], columns: Columns) -> Columns:
+    """A copy in which numbers such as 20040301 are dates, if they are a time or a side of a difference."""
+    nodes = [factor.node for factor in factors]
+    for node in (each for factor in factors for each in ast.walk(factor.node)):
+        match node:
+            case ast.BinOp(ast.Name() as later, ast.Sub(), ast.Name() as earlier):
+                nodes += [later, earlier]
+    dated = Columns(columns.table, columns.report)
+    dated.cleaned = dict(columns.cleaned)
+    for name in (node.id for node in nodes if isinstance(node, ast.Name)):
+        if (dates := read_compact_dates(columns[name])) is not None:
+            dated.cleaned[columns.header(name)] = dates
+            columns.report.note(f"In the outcome, {name!r} is read as dates, written as year, month and day.")
+    return dated
 
 
 def _kind(factor: Factor, columns: Columns) -> str:

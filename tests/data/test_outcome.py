@@ -157,6 +157,7 @@ def test_dates_written_as_eight_digits_are_dates(outcome, table):
     )
     formula = f"Surv({outcome}, event) ~ crp"
     np.testing.assert_array_equal(prepare(formula, digits).cohort.time, prepare(formula, dates).cohort.time)
+    assert prepare(f"{formula} + strata(start > 20020101)", digits).counts["strata"] == 2
     digits.loc[[5, 6], "end"] = 20050231, 99991231
     with pytest.raises(DataError, match="impossible ones in rows 5 and 6"):
         prepare(formula, digits)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayescc_jax.data.reading.display_formats import date_options
+from bayescc_jax.data.reading.display_formats import with_dates
 from bayescc_jax.data.reading.extras import require
 from bayescc_jax.data.reading.labels import attach_labels, doubt_detection_limits
 from bayescc_jax.data.reading.names import OBSERVATION, check_headers
@@ -79,7 +79,7 @@ def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, 
     meta = read_with(metadataonly=True, encoding="LATIN1")[1]
     if (meta.number_rows or 0) > 8 * len(content):
         raise EOFError(f"it claims {meta.number_rows:,} rows")
-    read = partial(read_with, **date_options(kind, meta.original_variable_types.values()))
+    read = partial(read_with, disable_datetime_conversion=True)
     try:
         table, meta = read()
     except (UnicodeDecodeError, pyreadstat.ReadstatError):
@@ -88,6 +88,7 @@ def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, 
         notes.append("The text is not in the encoding that the file declares, and was read as Windows-1252.")
     if meta.number_rows not in (None, len(table)):
         raise EOFError(f"it holds {len(table):,} of its {meta.number_rows:,} rows")
+    table = with_dates(table, kind, meta.original_variable_types)
     return add_notes(_numbered(table), notes), meta, read
 
 

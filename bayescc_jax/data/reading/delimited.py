@@ -125,7 +125,7 @@ def _read(lines: list[str], dialect: _Dialect, decimal_comma: bool) -> pd.DataFr
     if not head:
         raise DataError("The file is empty. Export it again.")
     header = head[find_header({line: row.cells for line, row in head.items()})]
-    starts, widths, kept = [], [], []
+    starts, widths, kept, ends_filled = [], [], [], False
     for first, last, cells in itertools.chain(head.values(), rows):
         if first <= header.first_line:
             continue
@@ -136,13 +136,14 @@ def _read(lines: list[str], dialect: _Dialect, decimal_comma: bool) -> pd.DataFr
         starts.append(first)
         widths.append(len(cells))
         kept.extend(own)
+        ends_filled = ends_filled or bool(cells[-1].strip())
     if not starts:
         raise DataError("It has a header but no rows of data. Export it again.")
     index = pd.Index(starts, name=LINE)
     # R's write.table gives its row names, which are quoted numbers, no header.
-    if set(widths) == {len(header.cells) + 1} and all(_R_ROW_NAME.match(lines[line - 1]) for line in starts):
-        is_spare = all(lines[line - 1].rstrip(" ").endswith(dialect.delimiter) for line in starts)
-        header = header if is_spare else header._replace(cells=["", *header.cells])
+    is_one_short = set(widths) == {len(header.cells) + 1} and ends_filled
+    if is_one_short and all(_R_ROW_NAME.match(lines[line - 1]) for line in starts):
+        header = header._replace(cells=["", *header.cells])
     width = max(len(header.cells), *widths)
     if width > 2 * min(widths) + 64:  # Padding every row to a runaway length could exhaust the memory.
         raise _ragged(index, np.array(widths), len(header.cells))

@@ -19,7 +19,9 @@ _ABSENT = re.compile(r"missing( data| values?)?|not (measured|assayed|sampled|re
 # These are also used as levels in their own right, so they count as missing only under a code such as -9.
 _UNANSWERED = re.compile(r"unknown|not known|refus(ed|al)|(don.?t|do not) know|no answer|not (asked|stated)")
 _BEYOND_LIMIT = re.compile(
-    r"detect|quantif|\b([lu]?lo[dq]|bdl|below|above|too (low|high))\b|^[<>]", re.IGNORECASE
+    r"detect|quantif|\b([lu]?lo[dq]|bdl)\b|(below|above|beyond|out of)\b.*(limit|range|threshold)"
+    r"|^([<>]|too (low|high))",
+    re.IGNORECASE,
 )
 
 

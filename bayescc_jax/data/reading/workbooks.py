@@ -55,21 +55,23 @@ def _open(content: bytes, *, formulas: bool) -> Any:
 
 
 def _filled_rows(sheet: Any, content: bytes, most: int | None = None) -> Rows:
-    """The cells of each row that is not empty, by row number. Only the first `most` rows are looked at."""
+    """The cells of each row that is not empty, or of the first `most`, by row number."""
     sheet.reset_dimensions()  # Some programs declare a wrong size, which would cut the table short.
-    rows = [
-        ["=formula" if cell.data_type == "f" else cell.value for cell in row]
-        for row in islice(sheet.iter_rows(), most)
-    ]
-    if any("=formula" in row for row in rows):
+    written = (
+        ["=formula" if cell.data_type == "f" else cell.value for cell in row] for row in sheet.iter_rows()
+    )
+    rows = dict(
+        islice(((number, row) for number, row in enumerate(written, 1) if any(map(_text, row))), most)
+    )
+    if any("=formula" in row for row in rows.values()):
         results = _open(content, formulas=False)[sheet.title]
         results.reset_dimensions()
-        for row, cells in zip(rows, islice(results.iter_rows(), most), strict=True):
-            for position, cell in enumerate(cells):
+        for number, cells in enumerate(islice(results.iter_rows(), max(rows)), 1):
+            for position, cell in enumerate(cells if number in rows else ()):
                 # A formula that was never calculated stays text: it must not pass for a missing value.
                 if cell.value is not None or cell.data_type == "str":
-                    row[position] = cell.value
-    return {number: row for number, row in enumerate(rows, 1) if any(map(_text, row))}
+                    rows[number][position] = cell.value
+    return {number: row for number, row in rows.items() if any(map(_text, row))}
 
 
 def _text(cell: Any) -> str:

@@ -196,7 +196,9 @@ def test_the_sheet_with_the_wanted_columns_is_read_and_a_rival_gets_a_warning(tm
     }
     with pd.ExcelWriter(tmp_path / "cohort.xlsx") as book:
         for name, sheet in sheets.items():
-            sheet.assign(**{"New assay": 1.0} if name == "Final" else {}).to_excel(book, sheet_name=name)
+            sheet.assign(**{"New assay": 1.0} if name == "Final" else {}).to_excel(
+                book, sheet_name=name, startrow=205
+            )
     assert len(as_table(tmp_path / "cohort.xlsx", ["time", "event", "new_assay"])) == 50
     with pytest.warns(DataWarning, match="'2019' was read, but the same columns are in 'Final'"):
         assert len(as_table(tmp_path / "cohort.xlsx", ["time", "event", "x"])) == 9
@@ -208,8 +210,9 @@ def test_the_row_names_of_r_are_a_column_without_a_header(read, separator):
     np.testing.assert_array_equal(table[["a", "b"]], [[2, 3], [4, np.nan]])
 
 
-def test_quoted_identifiers_before_a_spare_separator_are_not_row_names(read):
-    assert read('"id","b"\n"1",2,\n"7",4,\n').to_dict("list") == {"id": [1, 7], "b": [2, 4]}
+@pytest.mark.parametrize("spare", ["", '""', "\t"])
+def test_quoted_identifiers_before_a_spare_separator_are_not_row_names(read, spare):
+    assert read(f'"id","b"\n"1",2,{spare}\n"7",4,{spare}\n').to_dict("list") == {"id": [1, 7], "b": [2, 4]}
 
 
 @pytest.mark.parametrize(
@@ -217,9 +220,9 @@ def test_quoted_identifiers_before_a_spare_separator_are_not_row_names(read):
     [
         *(("dta", each, "1960-01-01", "D") for each in ["%td", "%tdDD/NN/CCYY", "%dD_m_Y", "%-tdnn/dd/YY"]),
         ("dta", "%tcDDmonCCYY_HH:MM:SS", "1960-01-01", "ms"),
-        ("sav", "MOYR8", "1582-10-14", "s"),
+        *(("sav", each, "1582-10-14", "s") for each in ["MOYR8", "ADATE10", "DATE11", "DATETIME20"]),
         *(("xport", each, "1960-01-01", "D") for each in ["DATE9", "WORDDATE18", "DDMMYYP10", "MONYY7"]),
-        ("xport", "DATEAMPM22", "1960-01-01", "s"),
+        *(("xport", each, "1960-01-01", "s") for each in ["DATEAMPM22", "DTDATE9", "DATETIME20"]),
     ],
 )
 def test_a_number_displayed_as_a_date_is_a_date(suffix, display, origin, unit, tmp_path):
@@ -229,12 +232,21 @@ def test_a_number_displayed_as_a_date_is_a_date(suffix, display, origin, unit, t
     np.testing.assert_array_equal(clean_column(as_table(tmp_path / "a")["exit"]), dates)
 
 
+def test_an_impossible_date_matters_only_if_its_column_is_used(tmp_path):
+    stored = pd.DataFrame({"exit": [15000, None, 99999999], "x": [1, 2, 3]})
+    pyreadstat.write_dta(stored, tmp_path / "a.dta", variable_format={"exit": "%td"})
+    table = as_table(tmp_path / "a.dta")
+    assert clean_column(table["x"]).tolist() == [1, 2, 3]
+    with pytest.warns(DataWarning, match="observation 3. If that is a code for missing"):
+        assert clean_column(table["exit"]).isna().tolist() == [False, True, False]
+
+
 def test_a_missing_value_labelled_as_below_detection_gets_a_warning_when_used(tmp_path):
     for write, code, other, declared in [
         (pyreadstat.write_dta, "b", "a", "missing_user_values"),
         (pyreadstat.write_sav, -1, -2, "missing_ranges"),
     ]:
-        labels = {code: "Below detection limit", other: "Tube lost"}
+        labels = {code: "Below detection limit", other: "Sample volume too low, see above"}
         write(
             pd.DataFrame({"x": [1.5, other, code], "y": [1.5, 2.5, other]}),
             tmp_path / "a",
