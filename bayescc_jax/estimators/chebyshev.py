@@ -58,9 +58,11 @@ def interpolate(
     The order must be a power of two.
     """
 
+    # Horner's rule fuses into one pass over the rows, but loses about a digit in every three orders.
+    longest = 32 if argument.dtype == jnp.float64 else 16 if len(values) <= 16 else 8
+
     def evaluate(series: Array) -> Array:
-        # Horner's rule fuses into one pass over the rows, but loses about a digit in every three orders.
-        if len(series) <= 4 * argument.dtype.itemsize:
+        if len(series) <= longest:
             powers = _powers(series)
             return _horner((powers if which is None else powers[:, which]).astype(argument.dtype), argument)
         quotient, remainder = _halved(series)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -58,13 +59,11 @@ def with_log_scales(cohort: Cohort, requested: tuple[str, ...]) -> Cohort:
     shifts = {continuous[name]: 0.0 for name in requested}
     for feature in cohort.features:
         if feature is not None and _leaves_domain(feature, cohort, real):
-            logged = dict(sorted(_needed_shifts(feature), reverse=True))  # The least of each column's.
             for column in columns_in(feature).intersection(continuous.values()):
                 others_fixed = [s if c == column else _measured(values[:, c]) for c, s in enumerate(real)]
-                if _leaves_domain(feature, cohort, others_fixed) and np.nanmin(
-                    values[:, column]
-                ) > -logged.get(column, 0):
-                    shifts[column] = min(logged.get(column, 0.0), shifts.get(column, math.inf))
+                if _leaves_domain(feature, cohort, others_fixed):
+                    for shift in islice(_workable_shifts(feature, column, cohort, others_fixed), 1):
+                        shifts[column] = min(shift, shifts.get(column, math.inf))
     if not shifts:
         return cohort
 
@@ -165,20 +164,22 @@ def _log_argument(node: Expression) -> tuple[Expression, float] | None:
     return None
 
 
-def _needed_shifts(feature: Expression) -> Iterator[tuple[int, float]]:
-    """The (column, shift) of each largest `column + shift` inside an operation that restricts it."""
+def _workable_shifts(
+    feature: Expression, column: int, cohort: Cohort, supports: list[Support]
+) -> Iterator[float]:
+    """Shifts whose log scale holds the measured values and keeps the term defined, the best first.
 
-    def inside(node: Expression) -> Iterator[tuple[int, float]]:
-        if found := _as_shifted(node):
-            yield found[:2]
-        elif isinstance(node, Apply):
-            yield from (each for argument in node.arguments for each in inside(argument))
-
-    for node in _nodes(feature):
-        if log := _log_argument(node):
-            yield from inside(log[0])
-        elif (found := _restriction(node)) and (found[1] == 0 or found[2] == 0):
-            yield from inside(found[0])
+    `log(z + c)` names its own scale. Otherwise zero comes first, since it keeps a positive column positive.
+    """
+    logged = [_as_shifted(log[0]) for log in map(_log_argument, _nodes(feature)) if log]
+    named = [found[1] for found in logged if found and found[0] == column and found[2] == 1]
+    shifted = [*logged, *map(_as_shifted, _nodes(feature))]
+    others = [found[1] for found in shifted if found and found[0] == column]
+    lowest = np.nanmin(cohort.measurements.values[:, column])
+    for shift in dict.fromkeys([*sorted(named), 0.0, *sorted(others)]):
+        within = [*supports[:column], (-shift, math.inf), *supports[column + 1 :]]
+        if lowest > -shift and not _leaves_domain(feature, cohort, within):
+            yield shift
 
 
 def _on_log_scale(node: Expression, shifts: Mapping[int, float]) -> Expression:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -117,8 +118,14 @@ class DistributionBlock(PriorBlock):
             margin = np.minimum(0.1 / scale, (high - low) / 2)
             start = np.clip(0, low + margin, high - margin)
             origin = supports.onto_interval(lower, upper).inv(start)
-        slope = 1 / (1 / (start - low) + 1 / (high - start))
-        return cls(scale, distribution, lower, upper, np.asarray(origin), np.minimum(1, 1 / (scale * slope)))
+        block = cls(scale, distribution, lower, upper, np.asarray(origin), np.ones_like(scale))
+        return replace(block, step=np.minimum(1, 1 / (scale * block.slope_at(start))))
+
+    def slope_at(self, beta: Float[np.ndarray, "*batch terms"]) -> Float[np.ndarray, "*#batch terms"]:
+        """The coefficients' derivatives in their coordinates."""
+        if self.step is None:
+            return 1 / self.scale
+        return self.step / sum(1 / np.abs(beta - end) for end in (self.lower, self.upper) if end is not None)
 
     def coordinates_of(self, beta: Float[np.ndarray, "*batch terms"]) -> Float[np.ndarray, "*batch terms"]:
         from bayescc_jax.imputation.generative.supports import onto_interval

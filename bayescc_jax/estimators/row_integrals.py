@@ -12,7 +12,9 @@ from bayescc_jax.estimators import chebyshev
 from bayescc_jax.estimators.components import sum_components
 
 LARGEST_TABLE = 128
-_LARGEST_TABLE_OVER_VARIANCES = 16  # Beyond it, quadrature in each row is more accurate for its cost.
+_LARGEST_TABLE_FOR_FEW_COMPONENTS = 64
+_FEW_COMPONENTS = 16
+_LARGEST_TABLE_OVER_VARIANCES = 16
 _VARIANCE_NODES = 5
 _FEW_ROWS = 128
 
@@ -38,7 +40,7 @@ def _integrals(x: Array, variance: Array, order: int, with_slopes: bool) -> list
     if x.ndim == variance.ndim == 2 and len(variance) > 1 and x.shape[1] > _FEW_ROWS:
         # Tables for each component: shared ones would have to span the farthest node's variances.
         return jax.vmap(partial(_integrals, order=order, with_slopes=with_slopes))(x, variance)
-    if order > (LARGEST_TABLE if variance.size == 1 else _LARGEST_TABLE_OVER_VARIANCES):
+    if order > _largest_table(x, variance):
         return _gauss_hermite(x, variance, order // 2, with_slopes)
 
     nodes, argument = chebyshev.hazard_nodes(x, order)
@@ -63,6 +65,13 @@ def _integrals(x: Array, variance: Array, order: int, with_slopes: bool) -> list
         return [x * per_unit]
     in_x = jnp.where(x > chebyshev.reach(order), per_unit, read(tables[1]))
     return [x * per_unit, in_x, x * read(tables[2] / nodes)]
+
+
+def _largest_table(x: Array, variance: Array) -> int:
+    """Beyond this order, quadrature in each row is more accurate for its cost."""
+    if variance.size > 1:
+        return _LARGEST_TABLE_OVER_VARIANCES
+    return LARGEST_TABLE if x.size > _FEW_COMPONENTS * x.shape[-1] else _LARGEST_TABLE_FOR_FEW_COMPONENTS
 
 
 def _gauss_hermite(x: Array, variance: Array, count: int, with_slopes: bool) -> list[Array]:

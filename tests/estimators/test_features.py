@@ -51,6 +51,14 @@ def test_a_column_that_must_be_positive_is_modelled_on_the_log_scale_with_the_sa
     )
 
 
+@pytest.mark.parametrize("terms", ["np.log1p(p / 10)", "np.sqrt(p + 1)"])
+def test_a_shift_is_used_only_where_zeros_need_it(assays, terms):
+    assert "for log(p);" in repr(model(terms, assays))
+    with_zeros = model(terms, assays.assign(p=assays["p"].mask(assays["p"] < 0.5, 0)))
+    assert "for log(p + 1" in repr(with_zeros)
+    np.testing.assert_allclose(with_zeros._cohort.design, with_zeros._study.cohort.design, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [("np.log(50 - p)", "undefined for some values"), ("I(z > 0)", "cuts the continuous")],

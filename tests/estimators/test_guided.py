@@ -41,6 +41,21 @@ def test_a_spike_and_a_slab_each_get_their_share(effect):
     assert_matches_a_grid(fit, table, GRID, lambda b: stats.norm.pdf(b, 0, 1e-3) + stats.norm.pdf(b))
 
 
+def test_a_spike_at_a_bound_keeps_its_mass():
+    table = cohort(0.0)
+    fit = bcc.fit("Surv(time, event) ~ z", table, prior=dist.Gamma(0.02, 1))
+    # Even steps of the prior's probability, with more of them in the upper tail.
+    edges = 1 - np.linspace(1, 0, 2001) ** 3
+    grid = stats.gamma.ppf((edges[1:] + edges[:-1]) / 2, 0.02)
+    likelihood = brute_force_log_partial_likelihood(
+        np.outer(grid, table["z"]), *table[["time", "event"]].T.to_numpy()
+    )
+    weights = np.exp(likelihood - likelihood.max()) * np.diff(edges)
+    share = np.average(grid < 1e-12, weights=weights)
+    error = np.sqrt(share * (1 - share) / fit.diagnostics["ess_tail"])
+    assert (fit.beta < 1e-12).mean() == pytest.approx(share, abs=4 * error)
+
+
 def test_bounds_far_from_the_posterior_do_no_harm():
     table = cohort(0.45)
     fit = bcc.fit(FORMULA, table, prior=dist.Uniform(-1e6, 1e6))
@@ -53,7 +68,10 @@ def test_bounds_far_from_the_posterior_do_no_harm():
         (dist.Normal(0, 1e-4), False),
         (dist.Laplace(0, 1e-2), False),
         (dist.StudentT(3, 0, 1), False),
+        (dist.Cauchy(0, 0.4), False),
+        (dist.HalfNormal(1), False),
         (dist.Cauchy(0, 1e-3), True),
+        (dist.TransformedDistribution(dist.Cauchy(0, 1e-5), dist.transforms.AffineTransform(0.33, 1)), True),
         (dist.TruncatedCauchy(0.7, 1e-4, low=-1, high=1), True),
         (
             dist.MixtureGeneral(dist.Categorical(np.full(2, 0.5)), [dist.Normal(0.7, 1e-5), dist.Laplace()]),
