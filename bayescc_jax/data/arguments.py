@@ -35,8 +35,8 @@ def dotted_headers(columns: Columns, text: str) -> frozenset[str]:
 
 
 def as_terms(text: str, columns: Columns) -> tuple[Term, ...]:
-    """A column's name, which is never code, or else terms such as `np.log1p(fish)`."""
-    if _is_name(text, columns, "(`"):
+    """A column's name, which is never code, or else terms such as `np.log1p(fish)` or `age:sex`."""
+    if _is_name(text, columns, "(`:*"):
         return ((Factor.column(text),),)
     return parse_terms(text, dotted_headers(columns, text))
 

@@ -16,6 +16,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.features import LogColumn
 from bayescc_jax.imputation.base import Measurements
 from bayescc_jax.inference.imputations import Imputations
@@ -67,7 +68,10 @@ def check_imputation(imputations: Imputations, subcohort: Bool[np.ndarray, " row
         if (known := ~np.isnan(values[index])).sum() < _FEWEST_ROWS:
             continue
         predictors = dict(zip(names, measurements.predictors[rows[known]].T, strict=True))
+        interactions = _left_out(imputations.cohort, rows[known])
         directions = _directions(predictors)
+        directions += [_Direction("interaction", *each) for each in interactions.items()]
+        predictors |= {term: each * np.sqrt(len(each)) for term, each in interactions.items()}
         if column.levels is None:
             quantiles = predictions.quantile_of(index, values[index], rng)[known]
             quantiles = predictions.as_if_new(index, quantiles, rng)
@@ -124,6 +128,25 @@ def _directions(predictors: dict[str, np.ndarray]) -> list[_Direction]:
             aspects = ("trend", "non-linearity", "non-linearity (cubic)")
             directions += [_Direction(aspects[k], name, basis[:, k + 1]) for k in range(degree)]
     return directions
+
+
+def _left_out(cohort: Cohort, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The Cox model's cheap terms, such as interactions, net of the predictors and with unit length.
+
+    Any that predicts an expensive column and is left out of its model takes the credit for its effect.
+    """
+    cheap = [term for term, feature in enumerate(cohort.features) if feature is None]
+    terms, predictors = (
+        each - each.mean(axis=0)
+        for each in (cohort.multipliers[rows][:, cheap], cohort.measurements.predictors[rows])
+    )
+    predictors /= np.maximum(np.linalg.norm(predictors, axis=0), 1e-300)
+    net = terms - predictors @ np.linalg.lstsq(predictors, terms)[0]
+    return {
+        cohort.terms[term]: values / length
+        for term, values, whole in zip(cheap, net.T, np.linalg.norm(terms, axis=0), strict=True)
+        if (length := np.linalg.norm(values)) > 1e-6 * whole
+    }
 
 
 def _continuous_tests(name: str, quantiles: np.ndarray, directions: list[_Direction]) -> Iterator[_Test]:
@@ -237,7 +260,7 @@ def _verdict(table: pd.DataFrame, rows: str, loggable: list[str]) -> str:
         return f"No clear misfit to {rows}, in {len(table):,} tests."
     findings: dict[str, list[str]] = {}
     for test in flagged.itertuples():
-        link = "with" if test.aspect == "correlation" else "in"
+        link = {"correlation": "with", "interaction": "term"}.get(test.aspect, "in")
         findings.setdefault(test.column, []).append(
             f"{test.aspect} {link} {test.against}" if test.against else test.aspect
         )
@@ -250,6 +273,8 @@ def _verdict(table: pd.DataFrame, rows: str, loggable: list[str]) -> str:
         remedy = f"Try imputation=Regression(log={list(skewed)}), or a numpyro model."
     elif (aspects == "trend").any():
         remedy = "Use an imputation model that depends on the predictor."
+    elif (aspects == "interaction").any():
+        remedy = "Add the interaction to auxiliary=, written as in the formula."
     elif aspects.str.startswith("non-linearity").any():
         remedy = "Add the predictor's square, or a spline of it, to auxiliary=."
     return f"Clear misfit to {rows}: {listed(named)}. The hazard ratios may be biased. {remedy}"

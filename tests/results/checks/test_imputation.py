@@ -46,6 +46,13 @@ def test_omitted_curvature_is_found_in_its_own_predictor(refit, study):
     assert next(iter(fit.check_imputation().views)) == "diet"
 
 
+def test_a_cheap_interaction_that_predicts_the_column_is_found_and_its_remedy_works(refit, study):
+    table = study.assign(biomarker=study["biomarker"] + 0.15 * (study["age"] - 60) * study["smoker"])
+    formula = "Surv(time, event) ~ biomarker + age * smoker"
+    assert ("interaction", "age:smoker") in flagged(refit(table, formula, draws=200))
+    assert not flagged(refit(table, formula, auxiliary=["diet", "age:smoker"], draws=200))
+
+
 def test_a_spread_that_depends_on_a_predictor_is_found(refit, study):
     residual = study["biomarker"] - 0.3 * (study["age"] - 60) / 8 - 0.5 * study["diet"]
     fit = refit(study.assign(biomarker=residual * (1 + study["smoker"])), draws=200)
