@@ -198,11 +198,17 @@ def _infer_total(shares: Shares, parts: Sequence[str], report: Report) -> float:
 
 
 def _step(shares: Shares) -> float:
-    """The smallest value that could have been recorded: the last decimal place in use."""
-    positive = shares[shares > 0]
-    for decimals in range(9):
-        steps = positive * 10.0**decimals
-        if steps.min() > 0.5 and np.abs(steps - np.rint(steps)).max() < 1e-3:
-            return 10.0**-decimals
+    """The smallest value that could have been recorded: the last decimal place in common use."""
+    steps = [_recording_step(part[part > 0]) for part in shares.T if (part > 0).any()]
     # Unrounded shares: the smallest seen, to one figure so that it is nobody's own value.
-    return float(f"{positive.min():.0e}")
+    return min(steps) or float(f"{shares[shares > 0].min():.0e}")
+
+
+def _recording_step(values: Float[np.ndarray, " rows"]) -> float:
+    """Zero if there is none. A few cells may have more decimals, as means of duplicate assays do."""
+    for decimals in range(9):
+        steps = values * 10.0**decimals
+        rounding = np.clip(np.finfo("float32").eps * steps, 1e-3, 0.05)
+        if np.mean((steps > 0.5) & (np.abs(steps - np.rint(steps)) < rounding)) >= 0.9:
+            return 10.0**-decimals
+    return 0.0

@@ -138,6 +138,8 @@ class Fit:
     def completed_cohorts(self, count: int, seed: int = 0) -> list[pd.DataFrame]:
         """Copies of the data with their gaps drawn from the joint posterior: multiple imputations.
 
+        A composition's zeros hold the replacement that the fit used.
+
         Args:
             count: How many. Each uses its own draw of the parameters.
             seed: The same seed gives the same cohorts.

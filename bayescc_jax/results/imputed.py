@@ -63,7 +63,9 @@ def completed_table(study: Study, values: Float[np.ndarray, "rows columns"]) -> 
             gaps = np.isnan(study.table[names[0]].to_numpy(float))
             shares = _shares(composition, np.column_stack([filled.pop(name) for name in names]))
             for part, share in zip(composition.parts, shares.T, strict=True):
-                table[part] = np.where(gaps, share, study.table[part].to_numpy(float, na_value=np.nan))
+                # Beside unrounded imputations, another analysis would choose another replacement for zeros.
+                measured = study.table[part].to_numpy(float, na_value=np.nan)
+                table[part] = np.where(gaps, share, np.where(measured == 0, composition.zero, measured))
     for column, measured in zip(measurements.columns, measurements.values.T, strict=True):
         if column.name not in filled or not (gaps := np.isnan(measured)).any():
             continue

@@ -35,6 +35,17 @@ def test_log_ratios_follow_the_paper(shares):
     np.testing.assert_allclose(study.cohort.measurements.values, expected)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_cell_with_more_decimals_leaves_the_replacement_for_zeros_alone(shares, dtype):
+    shares.loc[shares.crp.last_valid_index(), "C16:0"] += 0.001234
+    assert log_ratios(shares[PARTS].astype(dtype), PARTS).attrs["composition"]["zero"] == 0.005
+
+
+def test_three_decimals_are_seen_in_single_precision(shares):
+    table = pd.DataFrame({"a": shares["C15:0"], "b": (20 * shares.ldl).round(3)}).astype("float32")
+    assert log_ratios(table, ["a", "b"]).attrs["composition"]["zero"] == 0.0005
+
+
 def test_without_a_subcohort_the_non_cases_set_the_scale(shares):
     values = prepare(FORMULA, shares, expensive=PARTS).cohort.measurements.values
     np.testing.assert_allclose(values, by_hand(shares, PARTS, shares.event == 0))

@@ -77,6 +77,14 @@ def test_a_composition_comes_back_as_raw_shares_whose_log_ratios_were_drawn(shar
     np.testing.assert_allclose(drawn.std() / seen.std(), 1, atol=4 / np.sqrt(2 * len(seen)))
 
 
+@pytest.mark.filterwarnings("ignore::bayescc_jax.ConvergenceWarning")
+def test_a_completed_composition_holds_the_fits_replacement_for_zeros(shares_study):
+    first, table = shares_study["n/6"].first_valid_index(), shares_study.copy()
+    table.loc[first, "n/6"] = 0
+    fit = bcc.fit("Surv(time, event) ~ alr(`$a_$ <b>`, `n/6`, zero=2) + age", table, draws=20)
+    assert fit.completed_cohorts(1)[0].loc[first, "n/6"] == 2
+
+
 def test_a_column_modelled_on_the_log_scale_comes_back_in_its_own_units(
     selected_fit, selected_study, selected_cohort
 ):
