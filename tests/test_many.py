@@ -46,3 +46,11 @@ def test_a_cohort_that_fails_in_a_good_batch_is_fitted_again_alone(monkeypatch):
 def test_a_bad_cohort_is_named(study):
     with pytest.raises(bcc.DataError, match=r"Cohort 1: .*event"):
         bcc.fit_many(FORMULA, [study, study.assign(event=0)])
+
+
+@pytest.mark.filterwarnings("ignore:No covariate is missing", "ignore::bayescc_jax.ConvergenceWarning")
+def test_a_cohort_measured_in_full_can_be_fitted_beside_its_sample():
+    full, sample = small_study(0, 300, fraction=1), small_study(0, 300)
+    together, alone = bcc.fit_many(FORMULA, [full, sample]).summary().loc[0], bcc.fit(FORMULA, full).summary()
+    error = np.hypot(together["mcse_mean"], alone["mcse_mean"])
+    assert (abs(together["mean"] - alone["mean"]) < 4 * error).all()

@@ -190,7 +190,8 @@ class Problem:
                 )
                 first = np.delete(np.arange(rows.size), later[equal])
                 rows, count = rows[first], np.diff(first, append=rows.size).astype(float)
-        length = self.padding(axis, rows.size)
+        # A cohort with no gaps has no model to evaluate padding with, whatever the others in its batch have.
+        length = 0 if self.model is None else self.padding(axis, rows.size)
         filler = rows[0] if rows.size else np.argmax(np.isnan(self.cohort.measurements.values).any(axis=1))
         return pad(rows, length, int(filler)), pad(count, length)
 
