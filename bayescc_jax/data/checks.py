@@ -15,6 +15,7 @@ from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.expression import columns_in
 
 Rows = Bool[np.ndarray, " rows"]
+_FEW_MEASURED_CASES = 20
 _HEAVY_TIES = 0.05
 
 
@@ -32,6 +33,13 @@ def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
             raise DataError(
                 f"{name!r} is measured only in cases, so there is nobody to compare them with and its effect "
                 "cannot be estimated. It must also be measured in a subcohort or in controls."
+            )
+        known = int(measured[event].sum())
+        if whole_cohort and known < _FEW_MEASURED_CASES and event.sum() > 5 * known:
+            report.warn(
+                f"{name!r} is measured in only {known} of the {event.sum():,} cases. The others can show the "
+                "size of an effect without its sign, so the posterior may have a second mode that the chains "
+                "miss. Measure more of the cases, or give a prior that fixes the sign."
             )
     complete = int(measurements.complete.sum())
     parameters = 1 + len(measurements.predictor_names) + len(measurements.columns)

@@ -60,9 +60,10 @@ def strata_with_own_intercept(
             has_own &= np.bincount(stratum, measured[:, slot]) > 0
     kept = np.flatnonzero(has_own if has_own.any() else matters).tolist()
     if pooled := [labels[code] for code in np.setdiff1d(np.flatnonzero(matters), kept).tolist()]:
-        compiler.columns.report.note(
-            f"An expensive column is never measured in {quote(pooled)}, so there the imputation model takes "
-            f"the intercept of {labels[kept[0]]!r}."
+        compiler.columns.report.warn(
+            f"An expensive column is never measured in {quote(pooled)}, so there the default imputation "
+            f"model takes the intercept of {labels[kept[0]]!r}. The hazard ratio of a linear term is "
+            "unaffected, but do not trust absolute risks or imputed values there."
         )
     return kept
 

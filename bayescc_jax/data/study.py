@@ -139,7 +139,11 @@ def prepare(
     if parsed.entry and outcome.entry is not None:
         predictors.setdefault(parsed.entry.text, outcome.entry)
     imputing = whole_cohort and bool(roles.expensive)
-    needed = measurements.strata_with_own_intercept(stratum, outcome.event, strata.labels, compiler)
+    needed = (
+        measurements.strata_with_own_intercept(stratum, outcome.event, strata.labels, compiler)
+        if imputing
+        else None
+    )
     predictors |= measurements.indicators(stratum, strata.labels, imputing, among=needed)
     # Sampling may depend on the outcome, but the imputation model may not.
     baseline = [f for f in roles.sampling_strata if roles.outcome.isdisjoint(map(columns.header, f.names))]

@@ -274,9 +274,14 @@ class TestDesignChecks:
 
     def test_a_stratum_with_events_and_nobody_measured_shares_an_intercept_and_is_reported(self, table):
         table.loc[table.centre == "north", "crp"] = np.nan
-        study = prepare(f"{FORMULA} + strata(centre)", table)
+        with pytest.warns(DataWarning, match="never measured in 'centre=north'.*absolute risks"):
+            study = prepare(f"{FORMULA} + strata(centre)", table)
         assert study.cohort.measurements.predictor_names == ("age", "centre=west")
-        assert any("never measured in 'centre=north'" in note for note in study.notes)
+
+    def test_a_column_measured_in_a_handful_of_many_cases_gets_a_warning(self, table):
+        table.loc[table.index[table.event == 1][5:], "crp"] = np.nan
+        with pytest.warns(DataWarning, match="only 5 of the .* second mode"):
+            prepare(FORMULA, table)
 
     def test_those_remedies_work(self, table):
         terms = "I(age^2) + I(centre in ('east', 'west')) + I(~(age > 60)) + pd.cut(bmi, [0, 25, 30, 99])"
@@ -289,6 +294,7 @@ class TestDesignChecks:
             prepare(FORMULA, full_table)
         assert not prepare(FORMULA, full_table, subcohort="subcohort == 1").warnings
 
+    @pytest.mark.filterwarnings("ignore:.*is measured in only 2 of")
     def test_few_measured_rows_are_warned_of(self, table):
         with pytest.warns(DataWarning, match="Only 8 rows are measured"):
             prepare(FORMULA, table.assign(crp=table.fish.where(table.index < 8)))
