@@ -294,10 +294,10 @@ class TestDesignChecks:
             prepare(FORMULA, full_table)
         assert not prepare(FORMULA, full_table, subcohort="subcohort == 1").warnings
 
-    @pytest.mark.filterwarnings("ignore:.*is measured in only 2 of")
     def test_few_measured_rows_are_warned_of(self, table):
-        with pytest.warns(DataWarning, match="Only 8 rows are measured"):
+        with pytest.warns(DataWarning) as caught:
             prepare(FORMULA, table.assign(crp=table.fish.where(table.index < 8)))
+        assert any("Only 8 rows are measured" in str(each.message) for each in caught)
 
     def test_rows_never_at_risk_are_counted(self, table):
         table.loc[table.centre == "east", "event"] = 0
