@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +11,8 @@ from jaxtyping import Float
 from benchmarks.speed.plan import Figures
 
 Result = TypeVar("Result")
+Clock = Callable[[], float]
+"""Does some work, and gives the seconds that it took."""
 
 _USABLE_ESS, _TRUSTED_ESS = 5, 100
 
@@ -21,10 +23,15 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
     return time.perf_counter() - start, result
 
 
-def median_seconds(work: Callable[[], object], repeats: int) -> float:
-    """After one call that is not timed, which compiles."""
-    work()
-    return statistics.median(timed(work)[0] for _ in range(repeats))
+def in_turns(clocks: Mapping[str, Clock], rounds: int) -> dict[str, float]:
+    """Each clock's median, after a round that compiles. Taking turns shares out the machine's drift."""
+    readings = [{name: clock() for name, clock in clocks.items()} for _ in range(1 + rounds)][1:]
+    return {name: statistics.median(each[name] for each in readings) for name in clocks}
+
+
+def clock_of(work: Callable[[], object], units: int = 1) -> Clock:
+    """For work that does `units` of what is measured."""
+    return lambda: timed(work)[0] / units
 
 
 def posterior_of(terms: Sequence[str], beta: Float[np.ndarray, "chains draws terms"]) -> Figures:

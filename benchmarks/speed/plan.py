@@ -47,9 +47,8 @@ STAND_INS = Section("stand_ins", "simulated:write_stand_ins")
 
 SECTIONS = (
     Section("fit.epic_like", "sections.fits:warm", shares_code=True),
-    Section("half_draws", "sections.fits:half_draws", shares_code=True),
     *(Section(f"fit.{name}", "sections.fits:warm", name) for name in SMALL_COHORTS),
-    Section("lifelines.epic_like", "peers.full_cohort:measure"),
+    Section("lifelines.epic_like", "sections.fits:beside_lifelines", shares_code=True),
     Section("cold", "sections.cold:measure", limit=300),
     Section("evaluation", "sections.kernels:evaluation", shares_code=True),
     Section("iteration", "sections.kernels:iteration", shares_code=True),

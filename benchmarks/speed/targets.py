@@ -46,6 +46,7 @@ class Target:
 
 def targets(results: Results) -> list[Target]:
     figure, epic, interact = results.figure, "fit.epic_like", "fit.interact"
+    yardstick = "lifelines.epic_like"
 
     def ratio(section: str, above: str, below: str, *within: str) -> Callable[[], Figure]:
         return lambda: figure(section, *within, above) / figure(section, *within, below)
@@ -54,6 +55,9 @@ def targets(results: Results) -> list[Target]:
         """The whole default fit, even if it overshoots; scaled up if it falls short."""
         seconds, shortfall = figure(section, *path, "seconds"), _ESS / figure(section, *path, "ess").value
         return seconds if shortfall <= 1 else replace(seconds * shortfall, marks=frozenset({"extrapolated"}))
+
+    def warm(name: str) -> Figure:
+        return to_ess(yardstick, name) / figure(yardstick, "seconds")
 
     def cold(name: str) -> Figure:
         if "lifelines" not in results["cold"]:
@@ -72,17 +76,17 @@ def targets(results: Results) -> list[Target]:
     return [
         Target(
             "`epic_like`, warm: a default fit, which passes ESS 1,000 / a lifelines fit",
-            lambda: to_ess(epic) / figure("lifelines.epic_like", "seconds"),
+            partial(warm, "default"),
             AT_MOST,
             1,
-            (epic,),
+            (yardstick,),
         ),
         Target(
             "The same with `draws=500`, which passes it too",
-            lambda: to_ess("half_draws") / figure("lifelines.epic_like", "seconds"),
+            partial(warm, "half"),
             AT_MOST,
             1,
-            ("half_draws",),
+            (yardstick,),
         ),
         Target(
             "A default fit in a cold process / a cold lifelines process", partial(cold, "script"), AT_MOST, 4

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.speed.cohort import Cohort
-from benchmarks.speed.measuring import median_seconds, timed
+from benchmarks.speed.measuring import Clock, clock_of, timed
 from benchmarks.speed.plan import Figures, Job, Skipped
 
 
@@ -20,10 +20,9 @@ def table(cohort: Cohort, full: pd.DataFrame) -> pd.DataFrame:
     return full[[name for name in (cohort.entry, "time", "event", cohort.strata, *cohort.terms) if name]]
 
 
-def measure(job: Job) -> Figures:
-    fitter, cohort = _fitter(), Cohort.of(job)
-    full = table(cohort, cohort.completed())
-    return {"seconds": median_seconds(lambda: fitter().fit(full, "time", "event"), job.repeats(3))}
+def clock(cohort: Cohort) -> Clock:
+    fitter, full = _fitter(), table(cohort, cohort.completed())
+    return clock_of(lambda: fitter().fit(full, "time", "event"))
 
 
 def interact(job: Job) -> Figures:

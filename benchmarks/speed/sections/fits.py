@@ -1,6 +1,7 @@
 """Whole calls to `fit`, from a data frame to the summary."""
 
 import warnings
+from functools import partial
 from importlib.util import find_spec
 from statistics import median
 from typing import Any
@@ -12,7 +13,8 @@ import bayescc_jax as bcc
 from benchmarks.speed import simulated
 from benchmarks.speed.cohort import Cohort
 from benchmarks.speed.machine import peak_gigabytes
-from benchmarks.speed.measuring import least_ess, posterior_of, timed
+from benchmarks.speed.measuring import in_turns, least_ess, posterior_of, timed
+from benchmarks.speed.peers import full_cohort
 from benchmarks.speed.plan import Figures, Job, Skipped
 
 _SECONDS_OF_REPEATS = 5
@@ -62,9 +64,28 @@ def warm(job: Job) -> Figures:
     }
 
 
-def half_draws(job: Job) -> Figures:
-    """The default overshoots an ESS of 1,000, so this is the shorter call that a user could make."""
-    return repeated_fits(Cohort.of(job), job.repeats(3), draws=500)
+def beside_lifelines(job: Job) -> Figures:
+    """The default overshoots an ESS of 1,000, so `draws=500` is timed too: a call that a user could make."""
+    cohort = Cohort.of(job)
+    fits: dict[str, list[Figures]] = {"default": [], "half": []}
+
+    def ours(name: str, **options: Any) -> float:
+        fits[name].append(one_fit(cohort, seed=len(fits[name]), **options))
+        return fits[name][-1]["seconds"]
+
+    clocks = {
+        "lifelines": full_cohort.clock(cohort),
+        "default": partial(ours, "default"),
+        "half": partial(ours, "half", draws=500),
+    }
+    seconds = in_turns(clocks, job.repeats(7))
+    return {
+        "seconds": seconds["lifelines"],
+        "converged": all(fit["converged"] for each in fits.values() for fit in each),
+        **{
+            name: {"seconds": seconds[name], "ess": median(fit["ess"] for fit in fits[name])} for name in fits
+        },
+    }
 
 
 def more_rows(job: Job) -> Figures:

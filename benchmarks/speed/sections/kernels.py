@@ -20,18 +20,18 @@ from bayescc_jax.inference.samplers import advance
 from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.inference.setup import fresh_noise
 from benchmarks.speed.cohort import Cohort
-from benchmarks.speed.measuring import median_seconds
+from benchmarks.speed.measuring import Clock, clock_of, in_turns
 from benchmarks.speed.peers import algorithm_3
 from benchmarks.speed.peers.head_start import HeadStart
 from benchmarks.speed.plan import Figures, Job
 
-_POINTS = 256
+_POINTS, _CALLS = 256, 30
 
 
 def evaluation(job: Job) -> Figures:
     """Seconds for one integrated evaluation and for its floor, in a loop and as separate jitted calls."""
     jax.config.update("jax_enable_x64", True)
-    cohort, rng, repeats = Cohort.of(job), np.random.default_rng(0), job.repeats(9)
+    cohort, rng = Cohort.of(job), np.random.default_rng(0)
     estimator = bcc.Model(**cohort.arguments()).estimator("integrated")
     positions = rng.standard_normal((_POINTS, estimator.initial_position.size))
     points = (positions, fresh_noise(rng, estimator, (_POINTS,)))
@@ -43,18 +43,19 @@ def evaluation(job: Job) -> Figures:
     def floor(product: Callable, data: tuple, beta: Array) -> Array:
         return jax.ops.segment_sum(jnp.exp(product(data[0], beta)), data[1], slots, True).max()
 
-    # The floor is the faster of the design's two layouts.
-    floors = [
-        (partial(floor, jnp.matvec), (np.ascontiguousarray(design), slot.astype("int32"))),
-        (partial(floor, lambda rows, beta: beta @ rows), (design.T.copy(), slot.astype("int32"))),
-    ]
-    return {
-        name: {
-            "ours": clock(lambda estimator, point: estimator(*point), estimator, points, repeats),
-            "floor": min(clock(function, data, betas, repeats) for function, data in floors),
-        }
-        for name, clock in (("loop", _in_loop), ("jit", _under_jit))
+    slot = slot.astype("int32")
+    work = {
+        "ours": (lambda estimator, point: estimator(*point), estimator, points),
+        "by row": (partial(floor, jnp.matvec), (np.ascontiguousarray(design), slot), betas),
+        "by term": (partial(floor, lambda rows, beta: beta @ rows), (design.T.copy(), slot), betas),
     }
+
+    def compared(clock: Callable[..., Clock]) -> Figures:
+        """The floor is the faster of the design's two layouts."""
+        seconds = in_turns({name: clock(*each) for name, each in work.items()}, job.repeats(25))
+        return {"ours": seconds["ours"], "floor": min(seconds["by row"], seconds["by term"])}
+
+    return {"loop": compared(_in_loop), "jit": compared(_under_jit)}
 
 
 def iteration(job: Job) -> Figures:
@@ -65,16 +66,16 @@ def iteration(job: Job) -> Figures:
     estimator = model.estimator("imputed")
     betas = algorithm_3.chain(cohort, HeadStart(list(model.terms), *_gaussian(estimator)))
 
-    def ours(imputations: int, draws: int, repeats: int) -> float:
+    def ours(imputations: int, draws: int) -> Clock:
         sampler = bcc.PseudoMarginal(imputations, algorithm_3.RHO, algorithm_3.RHO)
-        return _per_iteration(_chains(model, sampler, 1), draws, job.repeats(repeats))
+        return _per_iteration(_chains(model, sampler, 1), draws, imputations)
 
-    return {
-        "numpy": median_seconds(lambda: list(islice(betas, 40)), job.repeats(5)) / 40,
-        "one": ours(1, BLOCK, 15),
-        "many": ours(many, 16, 3) / many,
-        "imputations": many,
+    clocks = {
+        "numpy": clock_of(lambda: list(islice(betas, 40)), 40),
+        "one": ours(1, BLOCK),
+        "many": ours(many, 16),
     }
+    return in_turns(clocks, job.repeats(25)) | {"imputations": many}
 
 
 def many_chains(job: Job) -> Figures:
@@ -83,13 +84,12 @@ def many_chains(job: Job) -> Figures:
     model, count = bcc.Model(**Cohort.of(job).arguments()), 16 if job.quick else 256
     chains = _chains(model, "auto", count)
     count = chains.seeds.shape[1]
-    return {
-        "one": _per_iteration(_chains(model, "auto", 1), BLOCK, job.repeats(25)),
-        "vectorised": _per_iteration(replace(chains, width=count), BLOCK, job.repeats(3)) / count,
-        "default": _per_iteration(chains, BLOCK, job.repeats(3)) / count,
-        "chains": count,
-        "width": chains.width,
+    clocks = {
+        "one": _per_iteration(_chains(model, "auto", 1), 4 * BLOCK, 1),
+        "vectorised": _per_iteration(replace(chains, width=count), BLOCK, count),
+        "default": _per_iteration(chains, BLOCK, count),
     }
+    return in_turns(clocks, job.repeats(9)) | {"chains": count, "width": chains.width}
 
 
 def _gaussian(estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
@@ -103,14 +103,15 @@ def _chains(model: bcc.Model, sampler: Sampler, count: int) -> Chains:
     return Run([model._problem], settings, Grid()).new_wave(0)
 
 
-def _per_iteration(chains: Chains, draws: int, repeats: int) -> float:
-    """It includes recording each draw and bringing the block to the host."""
+def _per_iteration(chains: Chains, draws: int, shares: int) -> Clock:
+    """For one of its `shares`. It includes recording each draw and bringing the block to the host."""
     grid, schedule = Grid(), chains.schedule(draws)
     cohorts, lanes = grid.place((chains.estimator, chains.transition)), (chains.seeds, chains.state)
-    return median_seconds(lambda: grid.run(advance, schedule, cohorts, lanes, chains.width), repeats) / draws
+    units = int(schedule.draws) * shares
+    return clock_of(lambda: grid.run(advance, schedule, cohorts, lanes, chains.width), units)
 
 
-def _in_loop(function: Callable, data: PyTree, points: PyTree, repeats: int) -> float:
+def _in_loop(function: Callable, data: PyTree, points: PyTree) -> Clock:
     """Every point differs, so the compiler can lift nothing out of the loop that a chain could not."""
 
     def loop(_: None, data: PyTree, points: PyTree) -> Array:
@@ -118,10 +119,10 @@ def _in_loop(function: Callable, data: PyTree, points: PyTree, repeats: int) -> 
 
     grid = Grid()
     cohorts, lanes = grid.place(stack([data])), stack([stack([points])])
-    return median_seconds(lambda: grid.run(loop, None, cohorts, lanes), repeats) / _POINTS
+    return clock_of(lambda: grid.run(loop, None, cohorts, lanes), _POINTS)
 
 
-def _under_jit(function: Callable, data: PyTree, points: PyTree, repeats: int) -> float:
+def _under_jit(function: Callable, data: PyTree, points: PyTree) -> Clock:
     jitted = jax.jit(function)
     data, point = jax.device_put((data, jax.tree.map(lambda leaf: leaf[0], points)))
-    return median_seconds(lambda: jitted(data, point).block_until_ready(), 30 * repeats)
+    return clock_of(lambda: [jitted(data, point).block_until_ready() for _ in range(_CALLS)], _CALLS)
