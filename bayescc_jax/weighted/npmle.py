@@ -64,13 +64,13 @@ def _starting_weights(sample: Sample, level: Int[np.ndarray, " rows"]) -> Float[
 
 
 def _cholesky(information: np.ndarray) -> tuple[np.ndarray, bool]:
-    """A lower factor, and whether the diagonal had to be inflated to get one."""
-    from scipy.linalg import cholesky
-
+    """A lower factor, and whether the diagonal had to be inflated, in place, to get one."""
+    diagonal = information.diagonal().copy()
     for damping in (0.0, *np.geomspace(1e-3, 1e9, 13)):
+        np.fill_diagonal(information, diagonal + damping * (np.abs(diagonal) + 1e-6))
         try:
-            damped = information + np.diag(damping * (np.abs(information.diagonal()) + 1e-6))
-            return cholesky(damped, lower=True, overwrite_a=True, check_finite=False), damping > 0
+            # Not SciPy's, whose separate BLAS threads would fight NumPy's for the cores at every step.
+            return np.linalg.cholesky(information), damping > 0
         except np.linalg.LinAlgError:
             continue
     return np.eye(len(information)), True
