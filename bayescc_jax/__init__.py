@@ -8,16 +8,9 @@ from importlib.metadata import version as _version
 from bayescc_jax.classical import weighted_cox
 from bayescc_jax.cox.partial_likelihood import log_partial_likelihood
 from bayescc_jax.cox.risk_sets import RiskSets
-from bayescc_jax.data.compositions import log_ratios
-from bayescc_jax.data.simulate import (
-    sample_case_cohort,
-    sample_nested_case_control,
-    simulate_cohort,
-    simulate_fatty_acid_study,
-)
 from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
-from bayescc_jax.estimators.shrinkage import Horseshoe, NormalShrinkage
 from bayescc_jax.fitting import fit
+from bayescc_jax.formula.compositions import log_ratios
 from bayescc_jax.imputation.bootstrap import Bootstrap
 from bayescc_jax.imputation.regression import Regression
 from bayescc_jax.inference.settings import PseudoMarginal
@@ -26,8 +19,15 @@ from bayescc_jax.kernels.pseudo_marginal import correlated_pseudo_marginal
 from bayescc_jax.kernels.refresh import noise_refresh
 from bayescc_jax.many import fit_many
 from bayescc_jax.model import Model
+from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage
 from bayescc_jax.results import plots
 from bayescc_jax.results.fit import Fit, load
+from bayescc_jax.simulation.cohorts import (
+    sample_case_cohort,
+    sample_nested_case_control,
+    simulate_cohort,
+    simulate_fatty_acid_study,
+)
 
 __version__ = _version("bayescc-jax")
 

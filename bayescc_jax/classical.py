@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.data.arguments import as_names
-from bayescc_jax.data.columns import label_of
-from bayescc_jax.data.study import Study, prepare
 from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
+from bayescc_jax.formula.arguments import as_names
+from bayescc_jax.formula.columns import label_of
+from bayescc_jax.study.study import Study, prepare
 from bayescc_jax.weighted.methods import Method, estimate, find_method
 
 CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
@@ -89,6 +89,10 @@ def weighted_cox(
     sampling_strata: str | Sequence[str] = (),
     controls: int | None = None,
     drop_incomplete: bool = False,
+    id: str | None = None,
+    competing: str | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
 ) -> WeightedFit:
     """Fit a Cox model to a case-cohort or nested case-control sample by a classical method.
 
@@ -126,6 +130,10 @@ def weighted_cox(
         subcohort=subcohort if chosen.needs_subcohort else None,
         sampling_strata=strata,
         drop_incomplete=drop_incomplete,
+        id=id,
+        competing=competing,
+        sheet=sheet,
+        encoding=encoding,
         whole_cohort=False,
     )
     if not chosen.needs_subcohort and chosen.name != "nested-case-control" and subcohort in study.table:

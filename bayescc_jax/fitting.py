@@ -1,21 +1,21 @@
 """One call from a formula and a table to a posterior."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Literal
 
 import jax
 
-from bayescc_jax.data.prior_choice import check_proper
 from bayescc_jax.inference.checkpoint import Checkpoint
-from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.memory import check_fits
-from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.run import Run
 from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.model import Model
 from bayescc_jax.results.fit import Fit, finished_fit
+from bayescc_jax.runtime.grid import Grid
+from bayescc_jax.runtime.progress import Progress
+from bayescc_jax.study.prior_choice import check_proper
 
 
 def fit(
@@ -27,6 +27,11 @@ def fit(
     subcohort: str | None = None,
     sampling_strata: Sequence[str] = (),
     drop_incomplete: bool = False,
+    id: str | None = None,
+    competing: str | Sequence[str] | None = None,
+    below_limit: Mapping[str, float | str] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
     imputation: Any = None,
     prior: Any = None,
     sampler: Sampler = "auto",
@@ -53,6 +58,13 @@ def fit(
         subcohort: The column that marks the subcohort, for design checks and a weighted estimate.
         sampling_strata: Columns within whose levels rows were sampled. They join the imputation model.
         drop_incomplete: Drop, and report, the rows with gaps in columns that are not expensive.
+        id: The column that says whose each row is, when people have several (entry, time] rows.
+        competing: What marks a competing event: a column, a comparison, or a list of them for several
+            causes. Each cause gets a Cox model of its own. A row that has the event too is a case.
+        below_limit: For an expensive column, its assay's limit: a value at or below it is only known to be
+            that low. In place of the number, a column that marks such rows, whose value is their limit.
+        sheet: Which sheet of a workbook to read, if it cannot be told from the formula.
+        encoding: A text file's character encoding, such as `"cp1251"`, if it is detected wrongly.
         imputation: None for regressions chosen by column type, `"bootstrap"`, a `Regression`, a
             `Bootstrap`, or a numpyro model.
         prior: None for a Student t(3, 0, 1) per standard deviation, `"flat"`, a numpyro distribution in
@@ -90,6 +102,11 @@ def fit(
         subcohort=subcohort,
         sampling_strata=sampling_strata,
         drop_incomplete=drop_incomplete,
+        id=id,
+        competing=competing,
+        below_limit=below_limit,
+        sheet=sheet,
+        encoding=encoding,
         imputation=imputation,
         prior=prior,
     )

@@ -12,19 +12,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from bayescc_jax.data.prior_choice import check_proper
 from bayescc_jax.errors import ConvergenceWarning, DataError
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.memory import check_fits, cohorts_per_batch
 from bayescc_jax.inference.mixing import Mixing
-from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.run import Run
 from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.inference.setup import FIRST_ORDER, untuned
 from bayescc_jax.model import Model
-from bayescc_jax.padding import round_up
 from bayescc_jax.results.summary import summary_columns
+from bayescc_jax.runtime.grid import Grid
+from bayescc_jax.runtime.padding import round_up
+from bayescc_jax.runtime.progress import Progress
+from bayescc_jax.study.prior_choice import check_proper
 
 _STRAGGLERS_THINNING = 4
 

@@ -2,27 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from bayescc_jax.data.prior_choice import choose_prior
-from bayescc_jax.data.reading.names import fold
-from bayescc_jax.data.study import prepare
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError, DataWarning, whole_number
 from bayescc_jax.estimators.base import Estimator
-from bayescc_jax.estimators.cohort import Cohort
-from bayescc_jax.estimators.features import check_terms_can_be_imputed, nonlinear_columns, with_log_scales
 from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.files.names import fold
 from bayescc_jax.imputation.base import Imputation
 from bayescc_jax.imputation.bootstrap import Bootstrap
+from bayescc_jax.imputation.features import check_terms_can_be_imputed, nonlinear_columns, with_log_scales
 from bayescc_jax.imputation.regression import Regression
 from bayescc_jax.inference import setup
-from bayescc_jax.inference.grid import Grid, unstack
-from bayescc_jax.padding import Padding, round_up
+from bayescc_jax.runtime.grid import Grid, unstack
+from bayescc_jax.runtime.padding import Padding, round_up
+from bayescc_jax.study.prior_choice import choose_prior
+from bayescc_jax.study.study import prepare
 
 _MANY_COMBINATIONS = 100
 
@@ -49,6 +49,11 @@ class Model:
         subcohort: str | None = None,
         sampling_strata: Sequence[str] = (),
         drop_incomplete: bool = False,
+        id: str | None = None,
+        competing: str | Sequence[str] | None = None,
+        below_limit: Mapping[str, float | str] | None = None,
+        sheet: str | int | None = None,
+        encoding: str | None = None,
         imputation: Any = None,
         prior: Any = None,
     ) -> None:
@@ -61,6 +66,11 @@ class Model:
             subcohort=subcohort,
             sampling_strata=sampling_strata,
             drop_incomplete=drop_incomplete,
+            id=id,
+            competing=competing,
+            below_limit=below_limit,
+            sheet=sheet,
+            encoding=encoding,
         )
         self._cohort = study.cohort
         self._has_gaps = not study.cohort.measurements.complete.all()

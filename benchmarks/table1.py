@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import bayescc_jax as bcc
-from bayescc_jax.data.study import prepare
 from bayescc_jax.inference.diagnostics import HIGHEST_R_HAT
 from bayescc_jax.inference.mixing import mixing
+from bayescc_jax.study.study import prepare
 from bayescc_jax.weighted import estimate
 from benchmarks import replicates as mc
 from benchmarks.table1_report import ALGORITHM_1, BAYES, FULL, MISSIZED, NPMLE, SETTINGS, WEIGHTED, report

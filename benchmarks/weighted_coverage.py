@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import bayescc_jax as bcc
-from bayescc_jax.data.study import prepare
+from bayescc_jax.study.study import prepare
 from bayescc_jax.weighted import METHODS, estimate
 
 CASE_COHORT = tuple(method.name for method in METHODS if method.needs_subcohort)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayescc_jax as bcc
-from bayescc_jax.data.study import prepare
+from bayescc_jax.study.study import prepare
 from bayescc_jax.weighted import METHODS, estimate
 from benchmarks import replicates as mc
 

@@ -8,6 +8,8 @@ from hypothesis import settings
 from bayescc_jax.inference import run
 from tests.studies import small_study
 
+pytest_plugins = ["tests.tables"]
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 

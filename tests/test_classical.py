@@ -5,7 +5,7 @@ from scipy import stats
 
 import bayescc_jax as bcc
 from bayescc_jax.classical import weighted_from_study
-from bayescc_jax.data.study import prepare
+from bayescc_jax.study.study import prepare
 from bayescc_jax.weighted import METHODS
 
 FORMULA = "Surv(time, event) ~ biomarker + age"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.inference import grid
 from bayescc_jax.inference.run import Run
+from bayescc_jax.runtime import grid
 from tests.studies import FORMULA, small_study
 
 

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 
 from bayescc_jax.errors import DataError
-from bayescc_jax.estimators.shrinkage import Horseshoe, NormalShrinkage
 from bayescc_jax.imputation.bootstrap import Bootstrap
 from bayescc_jax.imputation.regression import Regression
 from bayescc_jax.inference.settings import PseudoMarginal, Sampler
+from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage
 
 _PRIOR = re.compile(r"(?:(?P<terms>.+)=)?\s*(?P<name>[A-Za-z_-]+)\s*(?:\((?P<values>[^()]*)\))?", re.DOTALL)
 _PLAIN = {"default": None, "flat": "flat"}

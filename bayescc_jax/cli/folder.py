@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bayescc_jax.atomic import replacing
 from bayescc_jax.cli import console
 from bayescc_jax.errors import DataError
 from bayescc_jax.results.fit import Fit
 from bayescc_jax.results.storage import NAME_IN_FOLDER
+from bayescc_jax.runtime.atomic import replacing
 
 TABLE, FIT, REPORT = "summary.csv", NAME_IN_FOLDER, "report.html"
 

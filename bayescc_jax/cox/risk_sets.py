@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Bool, Int
 
 from bayescc_jax.cox.timeline import Timeline
 from bayescc_jax.errors import DataError
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.runtime.leaf import Leaf
 
 
 class RiskSets(eqx.Module):

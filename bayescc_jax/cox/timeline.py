@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.runtime.leaf import Leaf
 
 Cells = Int[Leaf, "pieces rows"]
 

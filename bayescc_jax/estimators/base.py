@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from bayescc_jax.estimators.measured import MeasuredRows
-from bayescc_jax.estimators.priors import Prior
-from bayescc_jax.estimators.routes.base import Noise, Route
 from bayescc_jax.imputation.gaussian_noise import log_normal_density
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.integrals.routes.base import Noise, Route
+from bayescc_jax.priors.blocks import Prior
+from bayescc_jax.runtime.leaf import Leaf
 
 
 class Draw(NamedTuple):

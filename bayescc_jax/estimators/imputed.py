@@ -11,10 +11,10 @@ from bayescc_jax.cox.partial_likelihood import log_denominators
 from bayescc_jax.cox.timeline import Cells, deposit
 from bayescc_jax.estimators.base import Draw, Estimator
 from bayescc_jax.estimators.measured import MeasuredRows
-from bayescc_jax.estimators.priors import Prior
-from bayescc_jax.estimators.routes.base import Noise, Route
 from bayescc_jax.imputation.gaussian_noise import exponential
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.integrals.routes.base import Noise, Route
+from bayescc_jax.priors.blocks import Prior
+from bayescc_jax.runtime.leaf import Leaf
 
 _VALUES_PER_BATCH = 2**18
 

@@ -16,12 +16,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from bayescc_jax.cox.partial_likelihood import log_denominators
 from bayescc_jax.cox.timeline import Cells, collect, deposit
 from bayescc_jax.estimators.base import Draw, Estimator
-from bayescc_jax.estimators.levels import Levels
 from bayescc_jax.estimators.measured import MeasuredRows
-from bayescc_jax.estimators.priors import Prior
-from bayescc_jax.estimators.routes.base import Laws, Noise, Route
 from bayescc_jax.imputation.gaussian_noise import central_exponential_noise, exponential, log_normal_density
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.integrals.levels import Levels
+from bayescc_jax.integrals.routes.base import Laws, Noise, Route
+from bayescc_jax.priors.blocks import Prior
+from bayescc_jax.runtime.leaf import Leaf
 
 
 class Block(eqx.Module):

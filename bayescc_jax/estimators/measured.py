@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bayescc_jax.cox.timeline import Cells, Timeline, deposit
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.runtime.leaf import Leaf
 
 
 class MeasuredRows(eqx.Module):

@@ -8,18 +8,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cox.risk_sets import RiskSets
 from bayescc_jax.cox.timeline import Timeline
 from bayescc_jax.estimators.base import Estimator
-from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.estimators.imputed import ImputedEstimator
 from bayescc_jax.estimators.integrated import Block, IntegratedEstimator
 from bayescc_jax.estimators.measured import MeasuredRows
-from bayescc_jax.estimators.priors import Prior
-from bayescc_jax.estimators.routes.base import Route
-from bayescc_jax.estimators.routes.choice import choose_route
 from bayescc_jax.imputation.base import ImputationModel
-from bayescc_jax.padding import Padding, pad
+from bayescc_jax.integrals.routes.base import Route
+from bayescc_jax.integrals.routes.choice import choose_route
+from bayescc_jax.priors.blocks import Prior
+from bayescc_jax.runtime.padding import Padding, pad
 
 _RUNS = 8
 _MOST_STRATA_WITH_OWN_RUN = 32

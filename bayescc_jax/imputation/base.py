@@ -1,56 +1,14 @@
 """The interface between imputation models and estimators."""
 
 import abc
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from bayescc_jax.padding import Padding
-
-
-@dataclass(frozen=True)
-class Column:
-    """An expensive column.
-
-    Attributes:
-        name: As in the user's table.
-        levels: The values that a binary or categorical column takes, ascending; None if continuous.
-            A numeric column keeps its numbers, and text is coded 0, 1, ...
-        labels: The levels as the user wrote them.
-    """
-
-    name: str
-    levels: tuple[float, ...] | None = None
-    labels: tuple[str, ...] | None = None
-
-
-@dataclass(frozen=True)
-class Measurements:
-    """All that an imputation model may see of a cohort. The outcome is not in it.
-
-    Attributes:
-        columns: The expensive columns.
-        values: Their values, NaN where unmeasured.
-        predictors: Cheap main effects, auxiliaries, entry time and indicators of strata, in the
-            user's units. With an intercept, which is left out, they have full rank in the cohort.
-        predictor_names: One for each predictor.
-        covariates: The table's fully observed columns by name, with text coded 0, 1, ...
-    """
-
-    columns: tuple[Column, ...]
-    values: Float[np.ndarray, "rows columns"]
-    predictors: Float[np.ndarray, "rows predictors"]
-    predictor_names: tuple[str, ...]
-    covariates: Mapping[str, np.ndarray]
-
-    @property
-    def complete(self) -> np.ndarray:
-        """Whether each row is measured in full."""
-        return ~np.isnan(self.values).any(axis=1)
+from bayescc_jax.cohort.measurements import Measurements
+from bayescc_jax.runtime.padding import Padding
 
 
 class Mixture(NamedTuple):

@@ -10,11 +10,12 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Imputation, ImputationModel, Measurements, Mixture
+from bayescc_jax.imputation.base import Imputation, ImputationModel, Mixture
 from bayescc_jax.imputation.gaussian_noise import exponential
-from bayescc_jax.leaf import Leaf
-from bayescc_jax.padding import Padding, pad
+from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.padding import Padding, pad
 
 
 class BootstrapModel(ImputationModel):

@@ -10,11 +10,12 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
-from bayescc_jax.imputation.base import Column, ImputationModel, Measurements, Mixture
+from bayescc_jax.cohort.measurements import Column, Measurements
+from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.gaussian_noise import normal_nodes
 from bayescc_jax.imputation.logistic import LogisticRegression, log_probabilities
 from bayescc_jax.imputation.normal import NormalParameters, NormalRegression, PartlyKnown, condition
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.runtime.leaf import Leaf
 
 MOST_COLUMNS_ON_NODES = 3
 

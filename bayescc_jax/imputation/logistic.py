@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import log_softmax
 
-from bayescc_jax.leaf import Leaf
-from bayescc_jax.padding import pad
+from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.padding import pad
 
 INTERCEPT_PRIOR_SD = 5.0
 SLOPE_PRIOR_SD = 2.5

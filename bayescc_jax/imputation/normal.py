@@ -15,8 +15,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from bayescc_jax.imputation.gaussian_noise import chi_square
-from bayescc_jax.leaf import Leaf
-from bayescc_jax.padding import pad
+from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.padding import pad
 
 
 class NormalParameters(NamedTuple):

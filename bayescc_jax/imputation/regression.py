@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Imputation, Measurements
+from bayescc_jax.imputation.base import Imputation
 from bayescc_jax.imputation.chained import ChainedRegression, level_codes, standardised
 from bayescc_jax.imputation.logistic import LogisticRegression
 from bayescc_jax.imputation.normal import NormalRegression
-from bayescc_jax.padding import Padding
+from bayescc_jax.runtime.padding import Padding
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float, UInt32
 
 from bayescc_jax.estimators.base import Estimator
-from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.laplace import rewhitened
 from bayescc_jax.inference.memory import block_length
 from bayescc_jax.inference.samplers import Schedule, Trace, Transition, advance
 from bayescc_jax.inference.setup import fresh_noise
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
+from bayescc_jax.runtime.grid import Grid
 
 _SECONDS_PER_BLOCK = 0.4  # Ctrl-C waits for a block.
 

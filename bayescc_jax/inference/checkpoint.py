@@ -16,13 +16,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayescc_jax.atomic import replacing
 from bayescc_jax.errors import DataError
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.draws import joined
 from bayescc_jax.inference.run import Run, Snapshot
 from bayescc_jax.inference.samplers import Nuts
 from bayescc_jax.inference.warmup import with_nuts
+from bayescc_jax.runtime.atomic import replacing
 
 FORMAT_VERSION = 1
 

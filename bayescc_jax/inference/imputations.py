@@ -4,14 +4,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.cox.timeline import collect
-from bayescc_jax.estimators.features import in_original_units
-from bayescc_jax.estimators.routes.base import Route
-from bayescc_jax.estimators.terms import Terms
-from bayescc_jax.imputation.base import ImputationModel, Measurements
-from bayescc_jax.inference.grid import unstack
+from bayescc_jax.imputation.base import ImputationModel
+from bayescc_jax.imputation.features import in_original_units
 from bayescc_jax.inference.run import Run
-from bayescc_jax.padding import pad
+from bayescc_jax.integrals.routes.base import Route
+from bayescc_jax.integrals.terms import Terms
+from bayescc_jax.runtime.grid import unstack
+from bayescc_jax.runtime.padding import pad
 
 _CHUNK = 4096
 """Candidates are always drawn this many at a time, so that the draw compiles once."""

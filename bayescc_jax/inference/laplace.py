@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from bayescc_jax.estimators.integrated import Ascent, IntegratedEstimator
-from bayescc_jax.inference.grid import Grid
+from bayescc_jax.runtime.grid import Grid
 
 Vectors = Float[np.ndarray, "cohorts size"]
 Matrices = Float[np.ndarray, "cohorts size size"]

@@ -11,18 +11,18 @@ import numpy as np
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.problem import Problem, in_float32
-from bayescc_jax.estimators.shrinkage import ShrinkageBlock
 from bayescc_jax.inference import setup
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.diagnostics import Diagnostics, longest_stuck_run
 from bayescc_jax.inference.draws import Layout, joined
-from bayescc_jax.inference.grid import Grid, cores
 from bayescc_jax.inference.memory import batching, check_fits
 from bayescc_jax.inference.mixing import Mixing, mixing
-from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Transition
 from bayescc_jax.inference.settings import PseudoMarginal, Settings
 from bayescc_jax.inference.warmup import MOST_THINNING, noise_correlation, warm_up, with_nuts
+from bayescc_jax.priors.shrinkage import ShrinkageBlock
+from bayescc_jax.runtime.grid import Grid, cores
+from bayescc_jax.runtime.progress import Progress
 
 _MOST_ATTEMPTS = 3
 _DRAWS_THAT_SHOULD_CONVERGE = 2000

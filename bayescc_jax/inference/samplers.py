@@ -13,7 +13,7 @@ from bayescc_jax.estimators.base import Draw, Estimator
 from bayescc_jax.inference.splitmix import SPLITMIX
 from bayescc_jax.kernels import proposals, pseudo_marginal, refresh
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
-from bayescc_jax.leaf import Leaf
+from bayescc_jax.runtime.leaf import Leaf
 
 _SHORT_STEP_EVERY = 8
 _OVERSHOOT = 0.4  # More would slow the mixing of the tails, which see its square.

@@ -12,14 +12,14 @@ from scipy.linalg import block_diag
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.imputed import ImputedEstimator
 from bayescc_jax.estimators.integrated import IntegratedEstimator
-from bayescc_jax.estimators.levels import Levels
-from bayescc_jax.estimators.priors import DefaultBlock, PilotedBlock, Prior
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.estimators.routes.atoms import AtomsRoute
-from bayescc_jax.estimators.routes.general import GeneralRoute
 from bayescc_jax.imputation.bootstrap import BootstrapModel
-from bayescc_jax.inference.grid import Grid, stack, unstack
 from bayescc_jax.inference.laplace import ascend, ascents, central_lanes, fit_gaussian
+from bayescc_jax.integrals.levels import Levels
+from bayescc_jax.integrals.routes.atoms import AtomsRoute
+from bayescc_jax.integrals.routes.general import GeneralRoute
+from bayescc_jax.priors.blocks import DefaultBlock, PilotedBlock, Prior
+from bayescc_jax.runtime.grid import Grid, stack, unstack
 
 FIRST_ORDER, LAST_ORDER = 16, 128
 QUADRATURE_TOLERANCE = 0.02

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from bayescc_jax.inference.chains import Chains
-from bayescc_jax.inference.grid import Grid
 from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Trace
+from bayescc_jax.runtime.grid import Grid
 
 Report = Callable[[int], object]
 

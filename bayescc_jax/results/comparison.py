@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayescc_jax.classical import weighted_from_study
-from bayescc_jax.data.study import Study
 from bayescc_jax.errors import DataError
+from bayescc_jax.study.study import Study
 
 
 @dataclass(frozen=True, eq=False)

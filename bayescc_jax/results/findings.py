@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayescc_jax.data.study import Study
 from bayescc_jax.errors import DataError
 from bayescc_jax.inference.imputations import Imputations
 from bayescc_jax.inference.run import Run
@@ -16,6 +15,7 @@ from bayescc_jax.results.checks.imputation import check_imputation
 from bayescc_jax.results.checks.scores import check_outcome_model
 from bayescc_jax.results.comparison import compare
 from bayescc_jax.results.imputed import parameter_dataset
+from bayescc_jax.study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr

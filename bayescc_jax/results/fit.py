@@ -12,7 +12,6 @@ import pandas as pd
 from jaxtyping import Float
 
 from bayescc_jax.errors import ConvergenceWarning, DataError, whole_number
-from bayescc_jax.inference.progress import Progress
 from bayescc_jax.inference.run import Run
 from bayescc_jax.results import datasets, prediction, storage
 from bayescc_jax.results.checks.base import Check
@@ -24,6 +23,7 @@ from bayescc_jax.results.prediction import Prediction
 from bayescc_jax.results.printing import Facts, Page
 from bayescc_jax.results.record import Record, record_of
 from bayescc_jax.results.summary import summary_columns
+from bayescc_jax.runtime.progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr

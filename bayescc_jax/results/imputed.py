@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bayescc_jax.data.columns import label_of
-from bayescc_jax.data.compositions import Composition, ratio_name
-from bayescc_jax.data.study import Study
-from bayescc_jax.imputation.base import Measurements
+from bayescc_jax.cohort.measurements import Measurements
+from bayescc_jax.formula.columns import label_of
+from bayescc_jax.formula.compositions import Composition, ratio_name
 from bayescc_jax.imputation.bootstrap import BootstrapModel
 from bayescc_jax.imputation.chained import ChainedRegression
 from bayescc_jax.inference.imputations import Imputations
+from bayescc_jax.study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr

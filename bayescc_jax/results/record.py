@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayescc_jax.data.encoding import Encoding
+from bayescc_jax.formula.encoding import Encoding
 from bayescc_jax.inference.diagnostics import Diagnostics
 from bayescc_jax.inference.mixing import Mixing
 from bayescc_jax.inference.run import Run

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.atomic import replacing
-from bayescc_jax.data.encoding import Encoding
 from bayescc_jax.errors import DataError
+from bayescc_jax.formula.encoding import Encoding
 from bayescc_jax.inference.diagnostics import Diagnostics
 from bayescc_jax.inference.mixing import Mixing
 from bayescc_jax.results.checks.base import Check, Curve, View
@@ -21,6 +20,7 @@ from bayescc_jax.results.datasets import ARVIZ_NAMES, draw_groups
 from bayescc_jax.results.findings import Findings, Unavailable
 from bayescc_jax.results.imputed import personal_parameters
 from bayescc_jax.results.record import Baseline, Record
+from bayescc_jax.runtime.atomic import replacing
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
-from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.weighted.follow_up import FollowUp, RangeSums, sum_by
 
 Ties = Literal["efron", "breslow"]

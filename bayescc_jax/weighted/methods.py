@@ -8,8 +8,8 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Bool, Int
 
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
-from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.weighted import case_cohort
 from bayescc_jax.weighted.calibration import calibrated
 from bayescc_jax.weighted.cox import Ties, Weights, fit_cox

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
-from bayescc_jax.estimators.cohort import Cohort
 from bayescc_jax.weighted.cox import Ties
 from bayescc_jax.weighted.follow_up import sum_by
 

@@ -18,8 +18,8 @@ import bayescc_jax as bcc
 from bayescc_jax.cli import commands, main
 from bayescc_jax.cli.arguments import build_parser
 from bayescc_jax.fitting import fit as library_fit
-from bayescc_jax.inference.progress import Progress
 from bayescc_jax.results import findings, report
+from bayescc_jax.runtime.progress import Progress
 from bayescc_jax.weighted.methods import METHODS
 
 FORMULA = "Surv(time, event) ~ biomarker + age + smoker"

@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import bayescc_jax as bcc
-from bayescc_jax.inference.grid import stack, unstack
 from bayescc_jax.inference.setup import _with_atom_levels, _with_levels
+from bayescc_jax.runtime.grid import stack, unstack
 from tests.oracles import brute_force_log_partial_likelihood as brute_force
 from tests.studies import no_padding
 

@@ -8,11 +8,11 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import stats
 
+from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.imputation import definitions
-from bayescc_jax.imputation.base import Column, Measurements
 from bayescc_jax.imputation.bootstrap import Bootstrap
 from bayescc_jax.imputation.regression import Regression
-from bayescc_jax.padding import round_up
+from bayescc_jax.runtime.padding import round_up
 
 pytestmark = pytest.mark.usefixtures("x64")
 

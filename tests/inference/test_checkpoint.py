@@ -8,7 +8,7 @@ import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.inference import memory
-from bayescc_jax.inference.progress import Progress
+from bayescc_jax.runtime.progress import Progress
 from tests.studies import FORMULA
 
 ROOT = Path(__file__).parents[2]

@@ -11,8 +11,8 @@ import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.inference.chains import Chains
-from bayescc_jax.inference.grid import Grid, stack
 from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, advance
+from bayescc_jax.runtime.grid import Grid, stack
 from tests.studies import FORMULA, small_study
 
 ROOT = Path(__file__).parents[2]

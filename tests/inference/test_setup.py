@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.inference.grid import Grid, stack
 from bayescc_jax.inference.setup import FIRST_ORDER, QUADRATURE_TOLERANCE, quadrature_error
+from bayescc_jax.runtime.grid import Grid, stack
 from tests.studies import FORMULA
 
 

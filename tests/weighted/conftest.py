@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bayescc_jax.estimators.cohort import Cohort
-from bayescc_jax.estimators.expression import Expensive
-from bayescc_jax.imputation.base import Column, Measurements
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cohort.expression import Expensive
+from bayescc_jax.cohort.measurements import Column, Measurements
 
 
 @pytest.fixture(scope="session")
@@ -24,6 +24,7 @@ def make_cohort():
             features=(Expensive(0), *[None] * len(names), *[Expensive(0)] * interaction),
             inputs=np.zeros((rows, 0)),
             measurements=Measurements((Column("z"),), np.array(z, float)[:, None], cheap, names, {}),
+            person=np.arange(len(z)),
         )
 
     return make

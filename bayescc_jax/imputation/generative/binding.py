@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Imputation, Measurements
+from bayescc_jax.imputation.base import Imputation
 from bayescc_jax.imputation.generative.checks import Trials, check_levels
 from bayescc_jax.imputation.generative.laplace import Objective
 from bayescc_jax.imputation.generative.model import GenerativeModel, RestrictedPosterior
@@ -17,7 +18,7 @@ from bayescc_jax.imputation.generative.program import compile_model, sites_of
 from bayescc_jax.imputation.generative.sites import UserModel, refusal
 from bayescc_jax.imputation.generative.stages import jit_for_few_calls
 from bayescc_jax.imputation.generative.transport import ImproperError, fit_transport
-from bayescc_jax.padding import Padding
+from bayescc_jax.runtime.padding import Padding
 
 STARTS = 5
 """Mixtures have local modes, so the best of several searches is kept."""

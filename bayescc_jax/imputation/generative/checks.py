@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Column, Measurements
 from bayescc_jax.imputation.generative.laws import FAR, Finite
 from bayescc_jax.imputation.generative.program import Program, RowSite
 from bayescc_jax.imputation.generative.sites import refusal

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bayescc_jax.imputation.base import ImputationModel, Measurements, Mixture
+from bayescc_jax.cohort.measurements import Measurements
+from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.generative import rows as joint
 from bayescc_jax.imputation.generative.program import Program
 from bayescc_jax.imputation.generative.rows import Rows
 from bayescc_jax.imputation.generative.transport import Transport
-from bayescc_jax.padding import Padding
+from bayescc_jax.runtime.padding import Padding
 
 MOST_COMPONENTS = 4096
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Measurements
 from bayescc_jax.imputation.generative.conversion import UnsupportedError, as_law
 from bayescc_jax.imputation.generative.laws import Finite, Law
 from bayescc_jax.imputation.generative.sites import (

@@ -15,8 +15,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.primitives import Messenger
 
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Measurements
 from bayescc_jax.imputation.generative.supports import elementwise, onto_support, unwrap
 
 UserModel = Callable[[Mapping[str, np.ndarray]], Any]

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.estimators.cohort import Cohort
-from bayescc_jax.estimators.features import LogColumn
-from bayescc_jax.imputation.base import Measurements
+from bayescc_jax.imputation.features import LogColumn
 from bayescc_jax.inference.imputations import Imputations
 from bayescc_jax.results.checks.base import Check, Curve, View, adjusted, binned_means, listed
 from bayescc_jax.results.checks.predictions import Predictions

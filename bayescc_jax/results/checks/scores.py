@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bayescc_jax.estimators.cohort import Cohort
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.results.checks.base import Check, Curve, View, adjusted, binned_means, bins_of, listed
 from bayescc_jax.weighted.follow_up import FollowUp, RangeSums
 

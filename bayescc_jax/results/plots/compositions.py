@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.data.arguments import read_subcohort
-from bayescc_jax.data.columns import Columns, Report, as_numbers
-from bayescc_jax.data.compositions import log_ratios, ratio_name
-from bayescc_jax.data.reading import as_table
 from bayescc_jax.errors import DataError
+from bayescc_jax.files import as_table
+from bayescc_jax.formula.arguments import read_subcohort
+from bayescc_jax.formula.columns import Columns, Report, as_numbers
+from bayescc_jax.formula.compositions import log_ratios, ratio_name
 from bayescc_jax.results.plots import style
 from bayescc_jax.results.plots.style import LITERAL, Groups
 

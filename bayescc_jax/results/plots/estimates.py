@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.data.compositions import ratio_name
 from bayescc_jax.errors import DataError
+from bayescc_jax.formula.compositions import ratio_name
 from bayescc_jax.results.comparison import Comparison
 from bayescc_jax.results.plots import style
 from bayescc_jax.results.plots.style import COLOURS, GREY, LITERAL, Groups

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.data.columns import label_of
-from bayescc_jax.data.reading import as_table
 from bayescc_jax.errors import DataError
+from bayescc_jax.files import as_table
+from bayescc_jax.formula.columns import label_of
 from bayescc_jax.results.plots import style
 from bayescc_jax.results.prediction import Prediction
 from bayescc_jax.results.record import Record

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayescc_jax.data.encoding import Encoding
-from bayescc_jax.data.reading.names import quote
 from bayescc_jax.errors import DataError
+from bayescc_jax.files.names import quote
+from bayescc_jax.formula.encoding import Encoding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

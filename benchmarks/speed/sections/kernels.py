@@ -13,12 +13,12 @@ from jaxtyping import Array, PyTree
 import bayescc_jax as bcc
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.inference.chains import Chains
-from bayescc_jax.inference.grid import Grid, stack
 from bayescc_jax.inference.memory import BLOCK
 from bayescc_jax.inference.run import Run
 from bayescc_jax.inference.samplers import advance
 from bayescc_jax.inference.settings import Sampler, Settings
 from bayescc_jax.inference.setup import fresh_noise
+from bayescc_jax.runtime.grid import Grid, stack
 from benchmarks.speed.cohort import Cohort
 from benchmarks.speed.measuring import Clock, clock_of, in_turns
 from benchmarks.speed.peers import algorithm_3

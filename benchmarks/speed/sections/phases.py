@@ -90,9 +90,9 @@ def measure(job: Job) -> Figures:
 def _instrument(clock: Clock) -> None:
     import jax
 
-    from bayescc_jax.inference.grid import Grid
     from bayescc_jax.inference.run import Run
     from bayescc_jax.model import Model
+    from bayescc_jax.runtime.grid import Grid
 
     for owner, name, phase in (
         (Model, "__init__", DATA),

@@ -6,8 +6,8 @@ import numpy as np
 import bayescc_jax as bcc
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.problem import in_float32
-from bayescc_jax.inference.grid import Grid, stack
 from bayescc_jax.inference.setup import fresh_noise, log_estimate
+from bayescc_jax.runtime.grid import Grid, stack
 from benchmarks.speed.cohort import Cohort
 from benchmarks.speed.plan import Figures, Job
 from benchmarks.speed.sections.fits import repeated_fits

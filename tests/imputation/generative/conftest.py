@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from bayescc_jax.imputation.base import Column, Measurements
+from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.imputation.generative import Generative
-from bayescc_jax.padding import round_up
+from bayescc_jax.runtime.padding import round_up
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 
-from bayescc_jax.imputation.base import Column, Measurements
+from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.imputation.generative import Generative
 
 ROWS = 40

@@ -7,8 +7,8 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import sample
 
+from bayescc_jax.cohort.measurements import Column
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Column
 
 ROWS = 20
 ZERO = np.zeros(ROWS)

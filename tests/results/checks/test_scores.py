@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.data.study import prepare
 from bayescc_jax.results.checks.scores import _pooled, check_outcome_model
+from bayescc_jax.study.study import prepare
 
 
 def checks_of(table, auxiliary):

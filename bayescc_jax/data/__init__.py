@@ -1,1 +1,0 @@
-"""From files, tables and formulas to a cohort of arrays."""

@@ -1,0 +1,136 @@
+"""The distribution of each row's linear predictor, and the row's likelihood under it."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from bayescc_jax.imputation.bootstrap import BootstrapModel
+from bayescc_jax.integrals import chebyshev
+from bayescc_jax.integrals.components import computed_once, max_components, sum_components
+from bayescc_jax.integrals.row_integrals import LARGEST_TABLE, normal_log_survival
+
+
+class Law(eqx.Module):
+    """The distribution of eta for some rows, given what is known of them other than the outcome."""
+
+    @abc.abstractmethod
+    def typical_risk(self, typical_hazard: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """A cheap, finite stand-in for E[exp(eta) | outcome]. It affects variance, never the mean."""
+
+    @abc.abstractmethod
+    def log_likelihood(
+        self, hazard: Float[Array, " rows"], event: Bool[Array, " rows"] | None, order: int
+    ) -> Array:
+        """log E[exp(event * eta - hazard * exp(eta))] for each row. `event` is None if no row is a case."""
+
+
+class NormalLaw(Law):
+    """One normal for each row."""
+
+    mean: Float[Array, "*components rows"]
+    variance: Float[Array, "*#rows"]
+
+    def typical_risk(self, typical_hazard: Array) -> Array:
+        return _exp(self.mean) * _exp(self.variance / 2)
+
+    def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
+        x = hazard * _exp(self.mean)
+        if event is None:
+            return normal_log_survival(x, self.variance, order)
+        # Weighting a normal by exp(eta) shifts its mean by its variance.
+        survival = normal_log_survival(jnp.where(event, x * _exp(self.variance), x), self.variance, order)
+        return jnp.where(event, self.mean + self.variance / 2, 0) + survival
+
+
+class PointLaw(Law):
+    """A known value for each row."""
+
+    eta: Float[Array, "*components rows"]
+
+    def typical_risk(self, typical_hazard: Array) -> Array:
+        return _exp(self.eta)
+
+    def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
+        return (0 if event is None else jnp.where(event, self.eta, 0)) - hazard * _exp(self.eta)
+
+
+class MixtureLaw(Law):
+    """A mixture of points or normals, whose weights sum to the density of the row's measured part."""
+
+    log_weight: Float[Array, "#components #rows"]
+    components: NormalLaw | PointLaw
+
+    def typical_risk(self, typical_hazard: Array) -> Array:
+        risk = self.components.typical_risk(typical_hazard)
+        if len(risk) == 1:
+            return risk[0]
+        # E[exp(eta)] need not exist, as with a log-normal covariate, so each risk saturates where
+        # surviving it becomes unlikely.
+        weight, _ = _shifted_exp(self.log_weight)
+        return sum_components(weight * risk / (1 + typical_hazard * risk)) / sum_components(weight)
+
+    def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
+        terms = self.log_weight + self.components.log_likelihood(hazard, event, order)
+        if len(terms) == 1:
+            return terms[0]
+        likelihood, shift = _shifted_exp(terms)
+        return shift + jnp.log(sum_components(likelihood))
+
+
+class SharedAtomsLaw(Law):
+    """A row's own offset, plus an effect drawn from atoms that its whole group shares."""
+
+    offset: Float[Array, " rows"]
+    group: Int[Array, " rows"]
+    effect: Float[Array, " atoms"]
+    weights: Float[Array, " atoms"]
+    model: BootstrapModel
+
+    def typical_risk(self, typical_hazard: Array) -> Array:
+        # Saturated as in a mixture, or one extreme atom's weight would set every row's risk.
+        risk, hazard = _exp(self.effect), jnp.mean(typical_hazard * _exp(self.offset))
+        return self._expected(risk / (1 + hazard * risk))
+
+    def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
+        model, risk = self.model, _exp(self.effect)
+        # In units of the group's mean risk, so that one table suits every beta.
+        relative = risk / model.own_group_sum(self.weights * risk)
+        lowest = jax.ops.segment_min(jax.lax.stop_gradient(relative), model.atom_group, model.groups)
+        # A case draws its atom in proportion to the atom's risk.
+        weights = [self.weights] if event is None else [self.weights, self.weights * relative]
+
+        typical = self._expected(risk)
+        nodes, argument = chebyshev.hazard_nodes(hazard * typical, min(order, LARGEST_TABLE))
+        by_atom = jnp.exp(-(relative - lowest[model.atom_group])[:, None] * nodes)
+        # Per unit of hazard, so that a row's error shrinks with its hazard.
+        table = [jnp.log(model.group_sums(w[:, None] * by_atom)) / nodes - lowest[:, None] for w in weights]
+        column = self._group if event is None else self.group + model.groups * event
+        joined = jnp.concatenate(table).T
+        read = chebyshev.kept_negative(chebyshev.interpolate(joined, argument, column), joined)
+        survival = hazard * typical * read
+        return survival if event is None else survival + jnp.where(event, jnp.log(typical), 0)
+
+    @property
+    def _group(self) -> Array | int:
+        return self.group if self.model.groups > 1 else 0
+
+    def _expected(self, risk: Float[Array, " atoms"]) -> Float[Array, " rows"]:
+        """Each row's own relative risk, times its group's mean of the atoms'."""
+        mean = self.model.group_sums(self.weights * risk).astype(self.offset.dtype)
+        return _exp(self.offset) * mean[self._group]
+
+
+def _exp(eta: Array) -> Array:
+    """Capped, since a far quadrature node must give a zero likelihood and not NaN."""
+    return jnp.exp(jnp.minimum(eta, 200 if eta.dtype == jnp.float64 else 35))
+
+
+def _shifted_exp(terms: Float[Array, "components rows"]) -> tuple[Array, Float[Array, " rows"]]:
+    """exp(terms - shift), and the shift, which is each row's largest term."""
+    terms = computed_once(terms)
+    largest = max_components(jax.lax.stop_gradient(terms))
+    shift = jnp.where(jnp.isfinite(largest), largest, 0)
+    return jnp.exp(terms - shift), shift

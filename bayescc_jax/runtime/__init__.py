@@ -1,0 +1,1 @@
+"""The machine: devices, threads, memory, padding, compiled code and progress."""

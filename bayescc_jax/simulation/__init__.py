@@ -1,0 +1,1 @@
+"""Cohorts with a known truth, and samples drawn from them."""

@@ -1,0 +1,149 @@
+"""Checks that a cohort, as it was measured, can answer its formula."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool
+
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cohort.expression import columns_in
+from bayescc_jax.errors import DataError
+from bayescc_jax.files.names import quote
+from bayescc_jax.formula.columns import Columns, Report
+from bayescc_jax.formula.compiler import not_finite
+from bayescc_jax.study.rank import redundant, scatter
+from bayescc_jax.study.separation import Comparisons, separating_terms
+
+Rows = Bool[np.ndarray, " rows"]
+_FEW_MEASURED_CASES = 20
+_HEAVY_TIES = 0.05
+
+
+def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
+    """Check that the measured rows can inform both the hazard ratios and the imputation model."""
+    measurements, event = cohort.measurements, cohort.event
+    for column in sorted(frozenset().union(*map(columns_in, cohort.features))):
+        name, measured = measurements.columns[column].name, ~np.isnan(measurements.values[:, column])
+        if not measured[event].any():
+            raise DataError(
+                f"{name!r} is missing for all {event.sum():,} cases, so its effect cannot be estimated. Was "
+                "the wrong column named?"
+            )
+        if whole_cohort and not event.all() and not measured[~event].any():
+            raise DataError(
+                f"{name!r} is measured only in cases, so there is nobody to compare them with and its effect "
+                "cannot be estimated. It must also be measured in a subcohort or in controls."
+            )
+        known = int(measured[event].sum())
+        if whole_cohort and known < _FEW_MEASURED_CASES and event.sum() > 5 * known:
+            report.warn(
+                f"{name!r} is measured in only {known} of the {event.sum():,} cases. The others can show the "
+                "size of an effect without its sign, so the posterior may have a second mode that the chains "
+                "miss. Measure more of the cases, or give a prior that fixes the sign."
+            )
+    complete = int(measurements.complete.sum())
+    parameters = 1 + len(measurements.predictor_names) + len(measurements.columns)
+    if whole_cohort and complete < min(3 * parameters, len(event)):
+        report.warn(
+            f"Only {complete:,} rows are measured in full, which is few for the imputation model: three for "
+            f"each predictor and column would be {3 * parameters}. Use fewer auxiliaries, strata or "
+            "expensive columns."
+        )
+
+
+def check_at_risk(risk: Comparisons, columns: Columns) -> Rows:
+    """Report the rows that are in no risk set, and return the others."""
+    never = risk.last == risk.first
+    if never.any():
+        tell = columns.report.warn if never.mean() > 0.25 else columns.report.note
+        tell(
+            f"{never.sum():,} of {len(never):,} rows are never at risk at an event time in their stratum "
+            f"({columns.rows(never)}), so they add nothing to the partial likelihood."
+        )
+    return ~never
+
+
+def check_ties(risk: Comparisons, report: Report) -> None:
+    """Warn when so many events share a time that Breslow's rule shrinks the hazard ratios."""
+    entering, leaving = (np.bincount(each, minlength=len(risk.cases) + 1) for each in (risk.first, risk.last))
+    at_risk, slot = np.cumsum(entering - leaving)[:-1], risk.last[risk.cases]
+    if (share := np.mean((np.bincount(slot)[slot] - 1) / at_risk)) > _HEAVY_TIES:
+        report.warn(
+            f"Ties are heavy: on average, {share:.0%} of those at risk have their event at the same time as "
+            "a case. Breslow's rule then shrinks hazard ratios towards 1, and more so for an imputed "
+            "covariate. Use finer times, or compare with a weighted estimator, which has Efron's rule."
+        )
+
+
+def check_rank(cohort: Cohort, at_risk: Rows) -> None:
+    """Refuse a term that is constant within strata, or a combination of other terms."""
+    cheap = [k for k, feature in enumerate(cohort.features) if feature is None]
+    costly = [k for k, feature in enumerate(cohort.features) if feature is not None]
+    if cheap:
+        correlations = scatter(cohort.multipliers, np.flatnonzero(at_risk), cohort.stratum)
+        for term, partners in redundant(correlations[np.ix_(cheap, cheap)]).items():
+            where = "" if at_risk.all() else " among the rows at risk"
+            raise _aliased(cohort, cheap[term], [cheap[k] for k in partners], where)
+    if not costly:
+        return
+
+    def among_measured(terms: list[int]) -> tuple[dict[int, list[int]], int]:
+        gaps = np.any([np.isnan(cohort.design[:, k]) for k in terms if k in costly], axis=0)
+        rows = np.flatnonzero(~gaps)
+        if not len(rows):
+            return {}, 0
+        found = redundant(scatter(cohort.design[rows][:, terms], None, cohort.stratum[rows]))
+        return {terms[k]: [terms[j] for j in found[k]] for k in found}, len(rows)
+
+    suspects, rows = among_measured(cheap + costly)
+    for term in costly:
+        if term in suspects or not rows:
+            # Rows that lack some other column may still tell this term from its partners.
+            found, count = among_measured([*suspects.get(term, ()), term])
+            if term in found and 1 < count <= len(found[term]) + 1:
+                raise DataError(
+                    f"{cohort.terms[term]!r} is measured in only {count} rows, too few to tell its effect "
+                    f"from those of {quote(cohort.terms[k] for k in found[term])}. Use fewer terms."
+                )
+            if term in found:
+                raise _aliased(cohort, term, found[term], f" in the {count:,} rows where it is measured")
+
+
+def check_inputs(cohort: Cohort, columns: Columns) -> None:
+    """Refuse a cheap value that spoils a term whatever is imputed, as a zero does in `I(crp / bmi)`."""
+    if not cohort.inputs.size:
+        return
+    values = cohort.measurements.values
+    spoilt = np.ones(cohort.multipliers.shape, bool)
+    for typical in np.nanquantile(values, [0, 0.5, 1], axis=0, method="nearest"):
+        spoilt &= ~np.isfinite(cohort.design_given(np.where(np.isnan(values), typical, values)))
+    for name, rows in zip(cohort.terms, spoilt.T, strict=True):
+        if rows.any():
+            raise not_finite(name, columns.rows(rows))
+
+
+def check_separation(cohort: Cohort, has_prior: bool, report: Report) -> None:
+    """Warn of terms along which the likelihood never falls."""
+    if terms := separating_terms(cohort):
+        consequence = (
+            "only the prior bounds the estimate, and a flat prior is improper. Merge levels, remove the "
+            "term, or use a proper prior."
+            if has_prior
+            else "the estimate may be infinite. Merge levels or remove the term."
+        )
+        report.warn(
+            f"The events are separated by {quote(terms, most=8)}, as by a level with no events. The "
+            f"likelihood is monotone there, so {consequence}"
+        )
+
+
+def _aliased(cohort: Cohort, term: int, partners: Sequence[int], where: str) -> DataError:
+    name, within = cohort.terms[term], " within strata" if cohort.stratum.any() else ""
+    if not partners:
+        return DataError(
+            f"{name!r} is constant{within}{where}, so its effect cannot be estimated. Remove it."
+        )
+    return DataError(
+        f"{name!r} is collinear with {quote((cohort.terms[k] for k in partners), most=8)}{within}{where}, so "
+        "their effects cannot be told apart. Remove one of them."
+    )
