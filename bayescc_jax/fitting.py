@@ -121,7 +121,7 @@ def fit(
             stored.restore(run)
             run.complete(bar, on_block=stored.save_if_due)
             stored.save(run)
-    return finished_fit(model, run)
+    return finished_fit(run.posterior(), model._study, model._choices, model._warnings)
 
 
 def _identity(model: Model, settings: Settings) -> dict[str, Any]:

@@ -6,12 +6,12 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.cox.timeline import collect
+from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.imputation.base import ImputationModel
 from bayescc_jax.imputation.features import in_original_units
-from bayescc_jax.inference.run import Run
+from bayescc_jax.inference.posterior import Baseline
 from bayescc_jax.integrals.routes.base import Route
 from bayescc_jax.integrals.terms import Terms
-from bayescc_jax.runtime.grid import unstack
 from bayescc_jax.runtime.padding import pad
 
 _CHUNK = 4096
@@ -31,18 +31,27 @@ class Imputations:
         model: None if nothing is missing.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._problem, self.stride = run.problems[0], run.layout.gamma_stride
-        self.cohort, self.model = self._problem.cohort, self._problem.model
+    def __init__(
+        self,
+        problem: Problem,
+        route: Route | None,
+        beta: Float[np.ndarray, "chains draws terms"],
+        gamma: Float[np.ndarray, "chains kept size"],
+        stride: int,
+        baseline: Baseline,
+        seed: int,
+    ) -> None:
+        self._problem, self.stride = problem, stride
+        self.cohort, self.model = problem.cohort, problem.model
         with jax.enable_x64(True):
-            self._route = jax.device_put(jax.device_get(unstack(run.estimator.route)))
-        self._beta, self._gamma = run.draws["beta"][0, :, :: self.stride], run.draws["gamma"][0]
+            self._route = jax.device_put(jax.device_get(route))
+        self._beta, self._gamma = beta[:, ::stride], gamma
         # A route may leave part of gamma to be drawn here. Each draw has its own key, for every use.
-        self._bits = np.random.default_rng(run.settings.seed).integers(
-            2**32, size=(self._gamma.shape[1], self._gamma.shape[0], 2), dtype="uint32"
+        self._bits = np.random.default_rng(seed).integers(
+            2**32, size=(gamma.shape[1], gamma.shape[0], 2), dtype="uint32"
         )
-        self._log_increments = run.draws["log_increments"][0, :, :: self.stride]
-        self._bins, self._shares = run.layout.shares(run.target.jumps[0, : self._problem.slots[0].size])
+        self._log_increments = baseline.log_increments[:, ::stride]
+        self._bins, self._shares = baseline.bin, baseline.share
 
     def named(self) -> dict[str, Float[np.ndarray, "chains draws ..."]]:
         """Every kept draw of the parameters, in the user's units. Empty if nothing was imputed."""

@@ -6,6 +6,7 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from bayescc_jax.errors import DataError
@@ -15,13 +16,15 @@ from bayescc_jax.inference import setup
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.diagnostics import Diagnostics, longest_stuck_run
 from bayescc_jax.inference.draws import Layout, joined
+from bayescc_jax.inference.imputations import Imputations
 from bayescc_jax.inference.memory import batching, check_fits
 from bayescc_jax.inference.mixing import Mixing, mixing
+from bayescc_jax.inference.posterior import Baseline, Posterior, follow_up
 from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Transition
 from bayescc_jax.inference.settings import PseudoMarginal, Settings
 from bayescc_jax.inference.warmup import MOST_THINNING, noise_correlation, warm_up, with_nuts
 from bayescc_jax.priors.shrinkage import ShrinkageBlock
-from bayescc_jax.runtime.grid import Grid, cores
+from bayescc_jax.runtime.grid import Grid, cores, unstack
 from bayescc_jax.runtime.progress import Progress
 
 _MOST_ATTEMPTS = 3
@@ -186,6 +189,47 @@ class Run:
             for cohort in range(len(self.problems))
         ]
 
+    def posterior(self) -> Posterior:
+        """That of the first cohort, once diagnosed."""
+        assert self.snapshot is not None
+        problem, draws = self.problems[0], {name: each[0] for name, each in self.draws.items()}
+        (time, stratum), beta, seed = problem.slots, draws["beta"], self.settings.seed
+        bins, shares = self.layout.shares(self.target.jumps[0, : time.size])
+        baseline = Baseline(
+            time, stratum, bins, shares, draws["log_increments"], problem.centre, follow_up(problem.cohort)
+        )
+        with jax.enable_x64(True):
+            route, stride = unstack(self.estimator.route), self.layout.gamma_stride
+
+        def extend(more: int, progress: Progress) -> Posterior:
+            run = self.extended(more)
+            with jax.enable_x64(True):
+                run.sample(progress)
+                run.diagnose()
+            return run.posterior()
+
+        return Posterior(
+            beta=beta,
+            baseline=baseline,
+            imputations=Imputations(problem, route, beta, draws["gamma"], stride, baseline, seed),
+            mixing=Mixing(*(each[0] for each in self.mixing)),
+            diagnostics=self.diagnostics[0],
+            failures=tuple(self.diagnostics[0].failures()),
+            remedy=remedy(self),
+            sampler=describe_sampler(self),
+            settings={
+                "chains": beta.shape[0],
+                "draws": beta.shape[1],
+                "warmup": self.snapshot.warmup,
+                "thin": self.snapshot.chains.thin,
+                "seed": seed,
+                "precision": "float32" if self.settings.float32 else "float64",
+                "device": jax.default_backend(),
+            },
+            stats={k: draws[k] for k in ("log_density", "log_prior", "acceptance", "moved", "failures")},
+            extend=extend,
+        )
+
     @property
     def stragglers(self) -> set[int]:
         """The cohorts that failed, if they were too few for the whole batch to try again."""
@@ -296,3 +340,27 @@ class Run:
         else:
             return self._warm_up(with_nuts(chains), progress, now.attempt + 1)
         self.snapshot = Snapshot(chains, attempt=now.attempt + 1, warmup=chains.iteration)
+
+
+def describe_sampler(run: Run) -> str:
+    sampler, snapshot = run.settings.sampler, run.snapshot
+    assert snapshot is not None
+    if isinstance(sampler, PseudoMarginal):
+        number = 3 if sampler.rho_gamma else 2 if sampler.rho else 1
+        tuning = f"B={sampler.B}, rho={sampler.rho:g}, rho_gamma={sampler.rho_gamma:g}"
+        return f"Algorithm {number} on the imputed estimator ({tuning})"
+    kernel = "NUTS" if isinstance(snapshot.chains.transition, Nuts) else "Crank-Nicolson pseudo-marginal"
+    return f"{kernel} on the integrated estimator" + (" (default)" if sampler == "auto" else "")
+
+
+def remedy(run: Run) -> str:
+    if run.interrupted:
+        return "Call fit.extend(draws) to go on, or repeat the call if it had a checkpoint."
+    if isinstance(run.settings.sampler, PseudoMarginal):
+        return "Use sampler='auto', which has the same posterior; or raise rho, rho_gamma, B and thin."
+    if any(each.divergences for each in run.diagnostics):
+        return "Use a tighter prior or a simpler imputation model, or raise warmup."
+    return (
+        "Raise draws, or call fit.extend(draws). If that does not help, try sampler='nuts', a tighter prior "
+        "or fewer terms."
+    )

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayescc_jax.errors import DataError
-from bayescc_jax.inference.imputations import Imputations
-from bayescc_jax.inference.run import Run
+from bayescc_jax.inference.posterior import Posterior
 from bayescc_jax.results.checks.base import Check
 from bayescc_jax.results.checks.imputation import check_imputation
 from bayescc_jax.results.checks.scores import check_outcome_model
@@ -25,25 +24,23 @@ _COMPLETED_COHORTS = 20
 
 @dataclass(frozen=True)
 class Live:
-    """The `Model` and the chains behind a fit made in this process. A loaded fit has none."""
+    """What a fit made in this process was made from, as `finished_fit` takes it. A loaded fit has none."""
 
-    model: Any
-    run: Run
+    posterior: Posterior
+    study: Study
+    choices: dict[str, str]
+    warnings: tuple[str, ...]
 
     @property
-    def study(self) -> Study:
-        return self.model._study
-
-    @cached_property
-    def imputations(self) -> Imputations:
-        return Imputations(self.run)
+    def imputations(self) -> Any:
+        return self.posterior.imputations
 
     @cached_property
     def outcome_checks(self) -> tuple[Check, Check]:
         study, imputations, rng = self.study, self.imputations, np.random.default_rng(0)
-        draws = imputations.spread(1 if imputations.model is None else _COMPLETED_COHORTS)
+        draws = imputations.spread(1 if study.cohort.measurements.complete.all() else _COMPLETED_COHORTS)
         designs = (study.cohort.design_given(imputations.completion(*each, rng)) for each in draws)
-        beta = self.run.draws["beta"][0].mean(axis=(0, 1))
+        beta = self.posterior.beta.mean(axis=(0, 1))
         return check_outcome_model(study.cohort, designs, beta, study.auxiliary_design, study.auxiliary_terms)
 
 

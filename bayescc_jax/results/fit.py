@@ -6,13 +6,12 @@ from copy import deepcopy
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from bayescc_jax.errors import ConvergenceWarning, DataError, whole_number
-from bayescc_jax.inference.run import Run
+from bayescc_jax.inference.posterior import Posterior
 from bayescc_jax.results import datasets, prediction, storage
 from bayescc_jax.results.checks.base import Check
 from bayescc_jax.results.checks.prior import check_prior
@@ -24,6 +23,7 @@ from bayescc_jax.results.printing import Facts, Page
 from bayescc_jax.results.record import Record, record_of
 from bayescc_jax.results.summary import summary_columns
 from bayescc_jax.runtime.progress import Progress
+from bayescc_jax.study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -205,11 +205,9 @@ class Fit:
     def extend(self, draws: int, *, progress: bool | None = None) -> "Fit":
         """A new fit whose chains go on for `draws` more, just as a longer run's would have."""
         live = self._live("go on. Call fit again with more draws")
-        run = live.run.extended(whole_number("draws", draws, 1))
-        with jax.enable_x64(True), Progress(progress) as bar:
-            run.sample(bar)
-            run.diagnose()
-        return finished_fit(live.model, run)
+        with Progress(progress) as bar:
+            posterior = live.posterior.extend(whole_number("draws", draws, 1), bar)
+        return finished_fit(posterior, live.study, live.choices, live.warnings)
 
     def __repr__(self) -> str:
         return self._page().text()
@@ -265,9 +263,18 @@ def load(path: str | os.PathLike) -> Fit:
     return Fit(*storage.load(path))
 
 
-def finished_fit(model: Any, run: Run) -> Fit:
-    """Wrap a run for the caller of a public function, warning if it failed its checks."""
-    record = record_of(model, run)
+def finished_fit(
+    posterior: Posterior, study: Study, choices: dict[str, str], doubts: tuple[str, ...] = ()
+) -> Fit:
+    """Wrap a posterior for the caller of a public function, warning if it failed its checks.
+
+    Args:
+        posterior: The draws.
+        study: What they were fitted to.
+        choices: The "imputation" model and the "prior", in words.
+        doubts: The warnings already given about the data and the model, to be printed with the fit.
+    """
+    record = record_of(posterior, study, choices, doubts)
     if record.failures:
         warnings.warn(record.alarm, ConvergenceWarning, stacklevel=3)
-    return Fit(record, Findings(Live(model, run)))
+    return Fit(record, Findings(Live(posterior, study, choices, doubts)))
