@@ -15,6 +15,7 @@ from bayescc_jax.formula.arguments import as_names
 from bayescc_jax.formula.columns import label_of
 from bayescc_jax.study.study import Study, prepare
 from bayescc_jax.weighted.methods import Method, estimate, find_method
+from bayescc_jax.weighted.sample import wald_columns
 
 CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
@@ -50,20 +51,8 @@ class WeightedFit:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """By term: `coef`, `se`, the Wald interval `lower` to `upper`, these as hazard ratios, and `p`."""
-        from scipy.special import ndtr, ndtri
-
-        if not 0 < level < 1:
-            raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        coef, se = self.coef.to_numpy(), np.sqrt(np.diag(self.covariance))
-        reach = ndtri((1 + level) / 2) * se
-        columns = {"coef": coef, "se": se, "lower": coef - reach, "upper": coef + reach}
-        with np.errstate(over="ignore"):
-            columns |= {
-                "hr": np.exp(coef),
-                "hr_lower": np.exp(coef - reach),
-                "hr_upper": np.exp(coef + reach),
-            }
-        return pd.DataFrame(columns | {"p": 2 * ndtr(-np.abs(coef) / se)}, index=self.coef.index)
+        columns = wald_columns(self.coef.to_numpy(), np.sqrt(np.diag(self.covariance)), level)
+        return pd.DataFrame(columns, index=self.coef.index)
 
     def __repr__(self) -> str:
         heading = f"Cox regression: {find_method(self.method).title}, with {self.ties.title()}'s ties"
@@ -147,11 +136,6 @@ def weighted_cox(
         warnings.warn(fit.problem, ConvergenceWarning, stacklevel=2)
     readings = (note for note in study.notes if "imputation model" not in note)  # there is none here
     return replace(fit, notes=(*study.warnings, *fit.notes, *readings))
-
-
-def weighted_from_study(study: Study, method: str = "prentice", *, ties: str = "efron") -> WeightedFit:
-    """The estimate for a whole cohort that is already prepared. It raises `DataError`, and never warns."""
-    return _fit(study, find_method(method), None, ties, (), None)[0]
 
 
 def _fit(

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayescc_jax as bcc
-from bayescc_jax.classical import weighted_from_study
+from bayescc_jax.results.comparison import compare
 from bayescc_jax.study.study import prepare
 from bayescc_jax.weighted import METHODS
 
@@ -118,8 +118,8 @@ def test_the_printed_fit_states_the_design(study):
 
 def test_a_prepared_study_gives_the_same_estimate(study):
     prepared = prepare(FORMULA, study, subcohort="subcohort", sampling_strata=["site"])
-    expected = bcc.weighted_cox(FORMULA, study, sampling_strata="site")
-    pd.testing.assert_frame_equal(weighted_from_study(prepared).summary(), expected.summary())
+    expected = bcc.weighted_cox(FORMULA, study, method="borgan-i", sampling_strata="site")
+    pd.testing.assert_frame_equal(compare(prepared).table, expected.summary())
 
 
 def test_a_subcohort_column_that_leaves_out_its_cases_is_doubted_where_that_matters():

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.classical import weighted_from_study
 from bayescc_jax.errors import DataError
 from bayescc_jax.study.study import Study
+from bayescc_jax.weighted.methods import estimate
+from bayescc_jax.weighted.sample import wald_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,14 @@ def compare(study: Study) -> Comparison | None:
         return None
     is_stratified = len(study.sampling_labels) > 1
     method, name = ("borgan-i", "Borgan I") if is_stratified else ("prentice", "Prentice")
-    weighted = weighted_from_study(study, method)
+    weighted = estimate(
+        study.cohort,
+        study.subcohort,
+        method,
+        sampling_stratum=study.sampling_stratum,
+        labels=study.sampling_labels or None,
+    )
     if weighted.problem:
         raise DataError(weighted.problem)
-    return Comparison(name, weighted.summary())
+    terms = pd.Index(study.cohort.terms, name="term")
+    return Comparison(name, pd.DataFrame(wald_columns(weighted.coef, weighted.se), terms))

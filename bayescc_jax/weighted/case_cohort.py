@@ -9,7 +9,7 @@ stratum and whether it is a case.
 import numpy as np
 
 from bayescc_jax.weighted.cox import CoxFit, Ties, Weights, cox_at, fit_cox
-from bayescc_jax.weighted.sample import Draw, Estimate, Sample, cohort_variance
+from bayescc_jax.weighted.sample import Estimate, RandomSample, Sample, cohort_variance
 
 
 def prentice(sample: Sample, ties: Ties) -> Estimate:
@@ -81,7 +81,7 @@ def borgan_ii(sample: Sample, ties: Ties) -> Estimate:
     return lin_ying(sample, ties, bessel=True)
 
 
-def _subcohort(sample: Sample) -> tuple[Draw, np.ndarray]:
+def _subcohort(sample: Sample) -> tuple[RandomSample, np.ndarray]:
     """The measured subcohort, and weights that keep the whole subcohort's balance of cases and others."""
     members = sample.draw(sample.subcohort, sample.sizes, "member of the subcohort")
     cell = 2 * sample.stratum + sample.cohort.event
@@ -93,6 +93,6 @@ def _subcohort(sample: Sample) -> tuple[Draw, np.ndarray]:
     return members, response * (sample.sizes / np.maximum(totals, 1))[sample.stratum]
 
 
-def _subcohort_variance(sample: Sample, members: Draw, fit: CoxFit, *, bessel: bool) -> np.ndarray:
+def _subcohort_variance(sample: Sample, members: RandomSample, fit: CoxFit, *, bessel: bool) -> np.ndarray:
     sampling = members.variance(fit.exposure, bessel=bessel) + sample.cases.variance(fit.schoenfeld)
     return fit.inverse_information + fit.sandwich(sampling)

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cox.risk_sets import RiskSets
+from bayescc_jax.cox.sums import RiskSums, sum_by
 from bayescc_jax.errors import DataError
-from bayescc_jax.weighted.follow_up import FollowUp, RangeSums, sum_by
 
 Ties = Literal["efron", "breslow"]
 
@@ -76,7 +77,7 @@ def fit_cox(
     Raises:
         DataError: If the rows with weight say nothing about some term.
     """
-    likelihood = _Likelihood(cohort, cohort.design, weights, ties)
+    likelihood = _PseudoLikelihood(cohort, cohort.design, weights, ties)
     point = likelihood.at(np.zeros(len(cohort.terms)))
     require_identified(point.information / weights.event.sum(), cohort.terms)
     if start is not None and (given := likelihood.at(start * likelihood.scale)).value > point.value:
@@ -108,7 +109,7 @@ def cox_at(
     coef: Float[np.ndarray, " terms"],
 ) -> CoxFit:
     """The information and residuals at given coefficients, for any design on the cohort's follow-up."""
-    likelihood = _Likelihood(cohort, design, weights, ties)
+    likelihood = _PseudoLikelihood(cohort, design, weights, ties)
     return likelihood.report(likelihood.at(coef * likelihood.scale), None)
 
 
@@ -153,7 +154,7 @@ class _Point(NamedTuple):
     mean: Float[np.ndarray, "terms events"]
 
 
-class _Likelihood:
+class _PseudoLikelihood:
     """The pseudo-likelihood of the rows with weight, with each term centred and of unit range.
 
     It has one factor for each event. In Efron's form the r-th of d tied factors keeps 1 - r / d of the
@@ -166,8 +167,9 @@ class _Likelihood:
         event, self.at_risk, at_event = (weight[rows] for weight in weights)
         is_case = event > 0
         entry = None if cohort.entry is None else cohort.entry[rows]
-        start, stop, self.times = FollowUp.from_times(entry, cohort.time[rows], is_case, cohort.stratum[rows])
-        self.survivors = RangeSums(FollowUp(start, stop - is_case, self.times))
+        risk = RiskSets.from_times(cohort.time[rows], is_case, entry, cohort.stratum[rows])
+        stop, self.times = risk.stop, risk.timeline.slots
+        self.survivors = RiskSums(risk.start, stop - is_case, self.times)
 
         cases = np.flatnonzero(is_case)
         occupied = self.survivors.over_rows(self.at_risk[None])[0]

@@ -7,9 +7,9 @@ ever being sampled. A measured non-case is taken to be a control.
 import numpy as np
 from jaxtyping import Float
 
+from bayescc_jax.cox.sums import RiskSums
 from bayescc_jax.errors import DataError
 from bayescc_jax.weighted.cox import Ties, Weights, fit_cox
-from bayescc_jax.weighted.follow_up import FollowUp, RangeSums
 from bayescc_jax.weighted.sample import Estimate, Sample
 
 
@@ -18,11 +18,10 @@ class ControlSampling:
 
     def __init__(self, sample: Sample) -> None:
         cohort = sample.cohort
-        follow_up = FollowUp.from_times(cohort.entry, cohort.time, cohort.event, sample.stratum)
-        self.sums = RangeSums(follow_up)
-        self.cases = np.bincount(follow_up.stop[cohort.event] - 1, minlength=follow_up.times)
+        self.sums = sums = RiskSums.from_times(cohort.time, cohort.event, cohort.entry, sample.stratum)
+        self.cases = np.bincount(sums.stop[cohort.event] - 1, minlength=sums.slots)
         self.others = self.sums.over_rows(np.ones((1, len(cohort.time))))[0] - 1
-        self.eligible = ~cohort.event & (follow_up.start < follow_up.stop)
+        self.eligible = ~cohort.event & (sums.start < sums.stop)
 
     def probability(self, controls: float) -> Float[np.ndarray, " rows"]:
         """Each non-case's chance of being drawn at least once."""
@@ -84,8 +83,8 @@ def nested_case_control(sample: Sample, ties: Ties) -> Estimate:
             f"With controls={controls:g}, about {probability.sum():,.0f} non-cases would be measured, "
             f"but {drawn.sum():,} are. Check the matching, or leave controls out to have it estimated."
         )
-    start, stop, _ = FollowUp.from_times(cohort.entry, cohort.time, cohort.event, cohort.stratum)
-    if unreachable := int((~cohort.event & ~sampling.eligible & (start < stop)).sum()):
+    risk = RiskSums.from_times(cohort.time, cohort.event, cohort.entry, cohort.stratum)
+    if unreachable := int((~cohort.event & ~sampling.eligible & (risk.start < risk.stop)).sum()):
         notes.append(
             f"Non-cases in no matched risk set, which no weight represents: {unreachable:,}. If they are "
             "many, put the matching columns in strata() too."

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from bayescc_jax.cox.sums import RiskSums
 from bayescc_jax.errors import DataError
 from bayescc_jax.weighted.cox import Ties, Weights, divergence, fit_cox
-from bayescc_jax.weighted.follow_up import FollowUp, RangeSums
-from bayescc_jax.weighted.levels import choose_levels
+from bayescc_jax.weighted.donor_groups import choose_donor_groups
 from bayescc_jax.weighted.sample import Estimate, Sample
 
 _ITERATIONS, _HALVINGS = 100, 30
@@ -28,10 +28,10 @@ def npmle(sample: Sample, ties: Ties) -> Estimate:
     from scipy.linalg import cho_solve
 
     cohort, terms = sample.cohort, len(sample.cohort.terms)
-    level, notes, doubts = choose_levels(sample)
-    weight = _starting_weights(sample, level)
+    group, notes, doubts = choose_donor_groups(sample)
+    weight = _starting_weights(sample, group)
     pilot = fit_cox(cohort, Weights.constant(weight, cohort.event), "breslow")
-    likelihood = _Likelihood(sample, level)
+    likelihood = _FullLikelihood(sample, group)
     point = likelihood.start(np.zeros(terms) if pilot.problem else pilot.coef, weight)
 
     settled = False
@@ -58,8 +58,8 @@ def npmle(sample: Sample, ties: Ties) -> Estimate:
     )
 
 
-def _starting_weights(sample: Sample, level: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-    cell = 2 * level + sample.cohort.event
+def _starting_weights(sample: Sample, group: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    cell = 2 * group + sample.cohort.event
     return sample.measured * (np.bincount(cell) / np.maximum(np.bincount(cell, sample.measured), 1))[cell]
 
 
@@ -81,30 +81,29 @@ class _Block(NamedTuple):
 
     copies: Float[np.ndarray, " rows"]
     event: Float[np.ndarray, "rows 1"]
-    follow_up: FollowUp
-    sums: RangeSums
+    sums: RiskSums
     multipliers: Float[np.ndarray, "rows terms"]
     features: Float[np.ndarray, "atoms terms"]
     masses: slice | None  # where the atoms' log masses are in the parameters; None for measured rows
 
 
-class _Likelihood:
+class _FullLikelihood:
     """The log likelihood of the coefficients, the log jumps and the log masses, in that order.
 
-    The masses are free. Subtracting their sum times the level's size makes them add to one at the
+    The masses are free. Subtracting their sum times the group's size makes them add to one at the
     maximum, and leaves the profile likelihood of the other parameters as it was.
     """
 
-    def __init__(self, sample: Sample, level: Int[np.ndarray, " rows"]) -> None:
+    def __init__(self, sample: Sample, group: Int[np.ndarray, " rows"]) -> None:
         cohort, measured = sample.cohort, sample.measured
         if cohort.inputs.shape[1] and not measured.all():
             raise DataError(
                 "method='npmle' cannot fit a term that mixes cheap and expensive columns inside a function. "
                 "Write it as an interaction, or choose another method."
             )
-        self.follow_up = FollowUp.from_times(cohort.entry, cohort.time, cohort.event, cohort.stratum)
+        self.sums = RiskSums.from_times(cohort.time, cohort.event, cohort.entry, cohort.stratum)
         self.measured, self.terms = measured, len(cohort.terms)
-        self.jumps = slice(self.terms, self.terms + self.follow_up.times)
+        self.jumps = slice(self.terms, self.terms + self.sums.slots)
 
         # Centring a term only shifts the log jumps, and keeps the exponentials in range.
         multipliers = np.array(cohort.multipliers, dtype=float)
@@ -116,19 +115,19 @@ class _Likelihood:
         multipliers /= self.scale
         self.design = (multipliers * features)[measured]
 
-        keys = np.column_stack([cohort.event, self.follow_up.start, self.follow_up.stop])
+        keys = np.column_stack([cohort.event, self.sums.start, self.sums.stop])
         self.blocks = list(self._merge(keys[measured], self.design, np.ones((1, self.terms)), None))
-        counts = [np.zeros(self.terms), np.bincount(self.follow_up.stop[cohort.event] - 1)]
+        counts = [np.zeros(self.terms), np.bincount(self.sums.stop[cohort.event] - 1)]
         self.members: list[tuple[np.ndarray, np.ndarray, slice]] = []
         self.size, sizes = self.jumps.stop, [np.zeros(self.jumps.stop)]
-        for code in np.unique(level[~measured]):
-            known, unknown = (level == code) & measured, (level == code) & ~measured
+        for code in np.unique(group[~measured]):
+            known, unknown = (group == code) & measured, (group == code) & ~measured
             atoms, atom = _distinct(features[known])
             masses = slice(self.size, self.size + len(atoms))
             self.blocks += self._merge(keys[unknown], multipliers[unknown], atoms, masses)
             self.members.append((known, atom, masses))
             counts.append(np.bincount(atom))
-            sizes.append(np.full(len(atoms), (level == code).sum()))
+            sizes.append(np.full(len(atoms), (group == code).sum()))
             self.size = masses.stop
         self.counts, self.sizes = np.concatenate(counts), np.concatenate(sizes)
         if self.size > _MOST_PARAMETERS:
@@ -146,8 +145,8 @@ class _Likelihood:
         for first in range(0, len(rows), length):
             part = slice(first, first + length)
             event, span, known = np.split(rows[part], [1, 3], axis=1)
-            follow_up = FollowUp(span[:, 0].astype(int), span[:, 1].astype(int), self.follow_up.times)
-            yield _Block(count[part], event, follow_up, RangeSums(follow_up), known, features, masses)
+            sums = RiskSums(span[:, 0].astype(int), span[:, 1].astype(int), self.sums.slots)
+            yield _Block(count[part], event, sums, known, features, masses)
 
     def start(self, coef: np.ndarray, weight: np.ndarray) -> Float[np.ndarray, " size"]:
         """The weighted estimates of the jumps and the masses."""
@@ -156,7 +155,7 @@ class _Likelihood:
         risk = np.ones(len(weight))
         risk[self.measured] = np.exp(self.design @ point[: self.terms])
         # The floor serves event times at which no measured row is at risk.
-        totals = RangeSums(self.follow_up).over_rows(np.array([weight * risk]))[0]
+        totals = self.sums.over_rows(np.array([weight * risk]))[0]
         point[self.jumps] = np.log(self.counts[self.jumps] / np.where(totals > 0, totals, 1))
         for known, atom, masses in self.members:
             point[masses] = np.log(np.bincount(atom, weight[known]) / weight[known].sum())
@@ -168,7 +167,7 @@ class _Likelihood:
 
     def derivatives(self, point: Float[np.ndarray, " size"]) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, the gradient and the lower half of the observed information, by Louis's identity."""
-        beta, jumps, times = slice(self.terms), self.jumps, self.follow_up.times
+        beta, jumps, times = slice(self.terms), self.jumps, self.sums.slots
         jump = np.exp(point[jumps])
         value, gradient = self._direct(point)
         information, spread = np.zeros((self.size, self.size)), np.zeros((times + 1, times + 1))
@@ -195,7 +194,7 @@ class _Likelihood:
                 )
                 information[masses, jumps] += jump * block.sums.over_rows(excess.T)
                 information[masses, masses] += counted.T @ posterior
-                np.add.at(spread, (block.follow_up.stop, block.follow_up.start), (excess * risk).sum(axis=1))
+                np.add.at(spread, (block.sums.stop, block.sums.start), (excess * risk).sum(axis=1))
         # A row's variance of risk links the times k >= l at which it is at risk: start <= l and k < stop.
         linked = spread[::-1].cumsum(axis=0)[::-1].cumsum(axis=1)[1:, :-1]
         information[jumps, jumps] -= linked * np.outer(jump, jump)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cox.sums import sum_by
 from bayescc_jax.errors import DataError
 from bayescc_jax.weighted.cox import Ties
-from bayescc_jax.weighted.follow_up import sum_by
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Sample:
         """How many of these rows each sampling stratum has."""
         return np.bincount(self.stratum[rows], minlength=len(self.sizes))
 
-    def draw(self, rows: Bool[np.ndarray, " rows"], population: np.ndarray, what: str) -> "Draw":
+    def draw(self, rows: Bool[np.ndarray, " rows"], population: np.ndarray, what: str) -> "RandomSample":
         """The measured ones among these rows, as a random sample of so many in each stratum."""
         rows = rows & self.measured
         drawn = self.count(rows)
@@ -83,22 +83,22 @@ class Sample:
                 f"The sampling strata {[self.labels[code] for code in np.flatnonzero(empty)[:5]]} have no "
                 f"measured {what}, so no weights can be formed. Merge each with a similar stratum."
             )
-        return Draw(rows, self.stratum, drawn, population / np.maximum(drawn, 1))
+        return RandomSample(rows, self.stratum, drawn, population / np.maximum(drawn, 1))
 
     @cached_property
-    def cases(self) -> "Draw":
+    def cases(self) -> "RandomSample":
         """The measured cases, which stand for all the cases."""
         return self.draw(self.cohort.event, self.count(self.cohort.event), "case")
 
     @cached_property
-    def non_cases(self) -> "Draw":
+    def non_cases(self) -> "RandomSample":
         """The subcohort's measured non-cases, which stand for all the non-cases."""
         population = self.sizes - self.count(self.cohort.event)
         return self.draw(self.subcohort & ~self.cohort.event, population, "non-case in the subcohort")
 
 
 @dataclass(frozen=True)
-class Draw:
+class RandomSample:
     """A stratified simple random sample.
 
     Attributes:
@@ -129,6 +129,28 @@ class Draw:
         centred = values - totals * ((drawn > 1) / drawn)[:, None]
         factor = (1 - 1 / self.inflation[stratum]) * (drawn / np.maximum(drawn - 1, 1) if bessel else 1)
         return (centred.T * factor) @ centred
+
+
+def wald_columns(
+    coef: Float[np.ndarray, " terms"], se: Float[np.ndarray, " terms"], level: float = 0.95
+) -> dict[str, Float[np.ndarray, " terms"]]:
+    """The columns of a classical estimate's summary."""
+    from scipy.special import ndtr
+
+    reach = normal_reach(level) * se
+    ends = {"lower": coef - reach, "upper": coef + reach}
+    with np.errstate(over="ignore"):
+        ratios = {"hr": np.exp(coef)} | {f"hr_{name}": np.exp(end) for name, end in ends.items()}
+    return {"coef": coef, "se": se} | ends | ratios | {"p": 2 * ndtr(-np.abs(coef) / se)}
+
+
+def normal_reach(level: float) -> float:
+    """How many standard errors an interval reaches to each side."""
+    from scipy.special import ndtri
+
+    if not 0 < level < 1:
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(ndtri((1 + level) / 2))
 
 
 def cohort_variance(

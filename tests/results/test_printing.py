@@ -46,7 +46,7 @@ def test_a_weighted_estimate_that_fails_costs_only_a_line(refit, monkeypatch, tm
     def fail(*arguments):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(comparison, "weighted_from_study", fail)
+    monkeypatch.setattr(comparison, "estimate", fail)
     fit = refit(draws=100)
     fit.save(tmp_path / "fit.nc")
     assert "No estimate to compare with. LinAlgError: singular" in words(fit)
