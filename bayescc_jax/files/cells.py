@@ -23,6 +23,15 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
+_AT_MOST = "(?:<=?|=<|[\u2264\u2266\u2a7d])"
+_BELOW = re.compile(rf"{_AT_MOST} ?(.*\d.*)")
+# "ND" is left out: it is as often "not done" as "not detected".
+_BELOW_UNSTATED = re.compile(
+    rf"(?:{_AT_MOST}|below) ?(?:l?lo[dq]|m?dl|(?:the )?(?:detection )?limit(?: of \w+)?)|b[dq]l|blo?[dq]"
+    "|not detect(?:ed|able)|undetect(?:ed|able)",
+    re.IGNORECASE,
+)
+
 _MONTH = (
     "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
     "|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
@@ -73,6 +82,21 @@ def shows_decimal_comma(text: str, separator: str) -> bool:
         return re.search(rf"[{edge}] *-?({decimals}) *([{edge}]|\Z)", text) is not None
 
     return occurs(",") and not occurs(".")
+
+
+def stated_limit(cell: str) -> str | None:
+    """For a tidy cell that says a value is below a limit, the limit as written, or "" if it gives none.
+
+    Examples:
+        >>> [stated_limit(cell) for cell in ("<= 0,21", "<LOD", "0.21", ">5")]
+        ['0,21', '', None, None]
+    """
+    cell = cell.translate(_ASCII)
+    if _BELOW_UNSTATED.fullmatch(cell):
+        return ""
+    match = _BELOW.fullmatch(cell)
+    is_number = match and any(pattern.fullmatch(match[1]) for pattern in _NUMBERS.values())
+    return match[1] if match and is_number else None
 
 
 def date_parts(cell: str) -> dict[str, str] | None:

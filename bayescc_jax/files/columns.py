@@ -3,14 +3,16 @@
 import unicodedata
 import warnings
 from collections import Counter
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 from pandas.api import types
 
 from bayescc_jax.errors import DataError, DataWarning
-from bayescc_jax.files.cells import MISSING, as_number, is_missing
+from bayescc_jax.files.cells import MISSING, as_number, is_missing, shows_decimal_comma, stated_limit
 from bayescc_jax.files.dates import in_days, read_dates, warn_of_placeholder_dates
 from bayescc_jax.files.labels import apply_labels, labels_of
 from bayescc_jax.files.numbers import (
@@ -49,6 +51,37 @@ def clean_column(series: pd.Series) -> pd.Series:
     elif cleaned.dtype.kind == "M":
         warn_of_placeholder_dates(cleaned)
     return cleaned
+
+
+def clean_with_limits(series: pd.Series, limit: float | None) -> tuple[pd.Series, Bool[np.ndarray, " rows"]]:
+    """A column of numbers with each cell such as "<0.21" read as its limit, and which cells those are.
+
+    Args:
+        series: A column for which `clean_column` raises `BelowLimitText`.
+        limit: That of the cells that state none, such as "<LOD".
+
+    Examples:
+        >>> numbers, below = clean_with_limits(pd.Series([1.5, "<0,21", None, "<LOD"], name="crp"), 0.1)
+        >>> numbers.tolist(), below.tolist()
+        ([1.5, 0.21, nan, 0.1], [False, True, False, True])
+    """
+    column = TextColumn.from_series(series)
+    stated = [stated_limit(cell) for cell in column.cells]
+    below, unstated = np.array([text is not None for text in stated]), np.array([t == "" for t in stated])
+    if unstated.any() and limit is None:
+        raise DataError(
+            f"{column.name!r} has {column.locate(unstated)}, which does not say what the limit is. Give it "
+            f"as in below_limit={{{column.name!r}: 0.2}}, or write it in each cell, as in '<0.2'."
+        )
+    decimal_comma = series.attrs.get("decimal_comma", False)
+    exact = _read_text(column.without(below.tolist()), decimal_comma)
+    warn_of_missing_codes(exact)
+    # Read apart from the numbers: in a spreadsheet only the typed text shows the local decimal mark.
+    limits = replace(column, cells=[text or "" for text in stated]).without([not text for text in stated])
+    decimal_comma |= shows_decimal_comma("\n".join(["", *column.cells]), "\n")
+    numbers = np.where(limits.codes >= 0, _read_text(limits, decimal_comma), exact)
+    numbers[np.append(unstated, False)[column.codes]] = limit
+    return pd.Series(numbers, series.index, name=series.name), np.append(below, False)[column.codes]
 
 
 def _convert(series: pd.Series, decimal_comma: bool) -> pd.Series:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bayescc_jax.errors import DataError, DataWarning
-from bayescc_jax.files.cells import as_number
+from bayescc_jax.files.cells import as_number, stated_limit
 from bayescc_jax.files.names import describe_rows
 from bayescc_jax.files.text import TextColumn
 
@@ -22,6 +22,10 @@ MISSING_CODES = frozenset({*_LARGE_CODES, *(-code for code in _LARGE_CODES), *ra
 _GRADE = re.compile(r"\d+ ?(\+|[a-z]\d?|or (more|less)|(-|\u2013|to) ?\d+)", re.IGNORECASE)
 _BOUND = re.compile(r"[<>\u2264\u2265]=? ?-?[\d.,]+")
 _WITH_UNIT = re.compile(r"([-<>=~($'\"\u2264\u2265\u20ac\u00a3\u00a5 ]*)\d[\d.,]*(\D{0,12})")
+
+
+class BelowLimitText(DataError):
+    """A column of numbers has cells such as "<0.21", which only some callers can use."""
 
 
 def read_plain_numbers(column: TextColumn) -> pd.Series | None:
@@ -91,12 +95,21 @@ def _refuse_strays(column: TextColumn, values: Float[np.ndarray, " cells"]) -> N
         is_measurement = False
     else:
         is_measurement = any(bounds) or column.share(~stray) >= 0.5 or len(numbers) > 2 * len(words)
+    below = np.array([stated_limit(cell) is not None for cell in column.cells])
+    if (below == stray).all() and len(numbers):
+        raise BelowLimitText(
+            f"{column.name!r} holds numbers but also text: {column.locate(stray)}. A value below a detection "
+            "limit can be used only in an expensive column of a Bayesian fit: list the column in expensive=. "
+            "Anywhere else it needs a number of your choice, since an empty cell would bias the answer."
+        )
     if is_measurement or _have_units(words):
+        # Cells below a limit may yet be read, so the message points to the others.
+        unreadable = stray & ~below if (stray & ~below).any() else stray
         raise DataError(
-            f"{column.name!r} holds numbers but also text: {column.locate(stray)}. Replace each with a plain "
-            "number, or leave the cell empty if nothing is known of the value. A value beyond a detection "
-            "limit needs a number of your choice: an empty cell would bias the answer. If the column is a "
-            "set of categories, give them all names."
+            f"{column.name!r} holds numbers but also text: {column.locate(unreadable)}. Replace each with a "
+            "plain number, or leave the cell empty if nothing is known of the value. An empty cell would "
+            "bias the answer if the value is beyond a detection limit: write a low one as in '<0.2', and "
+            "give a high one a number of your choice. If the column is a set of categories, name them all."
         )
 
 

@@ -13,7 +13,9 @@ from jaxtyping import Bool, Float
 from bayescc_jax.errors import DataError, DataWarning
 from bayescc_jax.files import clean_column, describe_rows, find_column
 from bayescc_jax.files.cells import tidy
+from bayescc_jax.files.columns import clean_with_limits
 from bayescc_jax.files.dates import in_days
+from bayescc_jax.files.numbers import BelowLimitText
 
 
 @dataclass
@@ -53,12 +55,14 @@ class Columns:
     Attributes:
         cleaned: The columns read so far, and the derived ones.
         value_labels: For each labelled column, the label of each code.
+        below: For each column in which `read_limits` found cells such as "<0.21", which cells they are.
     """
 
     def __init__(self, table: pd.DataFrame, report: Report) -> None:
         self.table = table
         self.report = report
         self.cleaned: dict[str, pd.Series] = {}
+        self.below: dict[str, Bool[np.ndarray, " rows"]] = {}
         self.value_labels: dict[str, Mapping[float, str]] = table.attrs.get("value_labels", {})
 
     def __len__(self) -> int:
@@ -70,6 +74,19 @@ class Columns:
             with self.report.listening():
                 self.cleaned[header] = clean_column(self.table[header])
         return self.cleaned[header]
+
+    def read_limits(self, name: str, limit: float | None = None) -> Bool[np.ndarray, " rows"]:
+        """Let a column hold text such as "<0.21", and say which cells do. They then read as their limit.
+
+        Without this call first, such a column is refused. `limit` is for text with no number, as "<LOD".
+        """
+        header = self.header(name)
+        try:
+            self[header]
+        except BelowLimitText:
+            with self.report.listening():
+                self.cleaned[header], self.below[header] = clean_with_limits(self.table[header], limit)
+        return self.below.get(header, np.zeros(len(self), bool))
 
     def header(self, name: str) -> str:
         """The table's own spelling of a name."""
@@ -91,6 +108,7 @@ class Columns:
         """Drop the other rows."""
         self.table = self.table[mask]
         self.cleaned = {header: series[mask] for header, series in self.cleaned.items()}
+        self.below = {header: cells[mask] for header, cells in self.below.items()}
 
     def cleaned_table(self) -> pd.DataFrame:
         """The table with its cleaned and derived columns in place."""

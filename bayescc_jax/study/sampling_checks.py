@@ -11,6 +11,7 @@ from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
 from bayescc_jax.formula.arguments import read_subcohort
 from bayescc_jax.formula.columns import Columns, Report, as_numbers, is_factor, label_of
+from bayescc_jax.study.roles import Roles
 
 Rows = Bool[np.ndarray, " rows"]
 Strata = Int[np.ndarray, " rows"]
@@ -24,6 +25,33 @@ _SUBCOHORT_HEADER = re.compile(r"sub[\W_]?co", re.IGNORECASE)
 _NEARLY_ALL = 0.95
 _RICH_IN_CASES = 0.2
 _FEWEST_CASES = 30
+
+
+def check_design(
+    cohort: Cohort,
+    columns: Columns,
+    roles: Roles,
+    subcohort: Rows | None,
+    stratum: Strata,
+    *,
+    has_id: bool = False,
+    method: str | None = None,
+) -> None:
+    """Refuse, or warn in `columns.report` of, a table that is not the study it will be taken for.
+
+    Args:
+        cohort: With one spell for each person, from first entry to last exit.
+        columns: One row for each person.
+        roles: The parts that the columns play.
+        subcohort: Its members, if it was named.
+        stratum: Codes of the sampling strata that do not depend on the outcome.
+        has_id: Whether the user said which rows belong to one person.
+        method: The name of the weighted estimator, or None for a Bayesian fit.
+    """
+    if method is None:
+        check_whole_cohort(cohort, subcohort, stratum, columns)
+    check_who_is_measured(cohort, columns.report)
+    check_placeholders(roles.covariates, columns, cohort.event, subcohort, stratum)
 
 
 def check_whole_cohort(cohort: Cohort, subcohort: Rows | None, stratum: Strata, columns: Columns) -> None:
