@@ -5,7 +5,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-from bayescc_jax.inference import run
 from tests.studies import small_study
 
 pytest_plugins = ["tests.tables"]
@@ -24,9 +23,6 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
-# Among several workers no core is idle, so compiling ahead would only add work.
-if "PYTEST_XDIST_WORKER" in os.environ:
-    run.cores = lambda: 1
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

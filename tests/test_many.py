@@ -5,7 +5,7 @@ import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.inference.run import Run
-from bayescc_jax.runtime import grid
+from bayescc_jax.runtime import programs
 from tests.studies import FORMULA, small_study
 
 
@@ -14,9 +14,9 @@ def test_cohorts_of_different_sizes_share_one_compilation_and_keep_their_own_pos
         small_study(seed, rows, effect)
         for seed, rows, effect in [(0, 700, 0.5), (7, 720, -0.5), (2, 300, 0.0)]
     ]
-    before = set(grid._programs)
+    before = set(programs._programs)
     fits = bcc.fit_many(FORMULA, tables)
-    compiled = [key[0].__name__ for key in grid._programs if key not in before]
+    compiled = [key[0].__name__ for key in programs._programs if key not in before]
     assert len(compiled) == len(set(compiled))
     assert fits.converged.all()
     for number in (0, 1):

@@ -24,7 +24,7 @@ from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Tran
 from bayescc_jax.inference.settings import PseudoMarginal, Settings
 from bayescc_jax.inference.warmup import MOST_THINNING, noise_correlation, warm_up, with_nuts
 from bayescc_jax.priors.shrinkage import ShrinkageBlock
-from bayescc_jax.runtime.grid import Grid, cores, unstack
+from bayescc_jax.runtime.grid import Grid, unstack
 from bayescc_jax.runtime.progress import Progress
 
 _MOST_ATTEMPTS = 3
@@ -273,7 +273,7 @@ class Run:
 
     def _compile_ahead(self, estimator: Estimator) -> None:
         """Compile the sampler on a core that mode finding leaves idle."""
-        if cores() > 1 and not self.grid.devices and not isinstance(self.settings.sampler, PseudoMarginal):
+        if not self.grid.devices and not isinstance(self.settings.sampler, PseudoMarginal):
             self._first_chains(estimator, np.zeros(len(self.problems)), wave=0).compile_ahead(self.grid)
 
     def _warm_up(self, chains: Chains, progress: Progress, attempt: int) -> None:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from bayescc_jax.runtime.tracing import full_precision
+
 __all__ = ["crank_nicolson", "random_walk"]
 
 Proposal = Callable[[PRNGKeyArray, PyTree], tuple[PyTree, Float[Array, ""]]]
@@ -29,6 +31,7 @@ def random_walk(scale: ArrayLike) -> Proposal:
         ((2,), 0.0)
     """
 
+    @full_precision
     def propose(key: PRNGKeyArray, position: PyTree) -> tuple[PyTree, Array]:
         flat, unflatten = ravel_pytree(position)
         factor, normals = jnp.asarray(scale, flat.dtype), jax.random.normal(key, flat.shape, flat.dtype)
@@ -60,6 +63,7 @@ def crank_nicolson(width: ArrayLike, df: int | None = None) -> Proposal:
     def log_reference(flat: Array) -> Array:
         return -(flat @ flat) / 2 if df is None else -(df + flat.size) / 2 * jnp.log1p(flat @ flat / df)
 
+    @full_precision
     def propose(key: PRNGKeyArray, position: PyTree) -> tuple[PyTree, Array]:
         flat, unflatten = ravel_pytree(position)
         extra = 0 if df is None else int(df) + flat.size

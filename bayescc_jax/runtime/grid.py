@@ -4,14 +4,11 @@ A *lane* is a chain, or one of several points at which a cohort's density is wan
 written for a batch of cohorts, and a single fit is a batch of one.
 """
 
-import os
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,26 +17,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.runtime import programs
+from bayescc_jax.runtime.devices import check_float64, describe
+from bayescc_jax.runtime.resources import cores
+from bayescc_jax.runtime.tracing import full_precision
 
 LaneFunction = Callable[[PyTree, PyTree, PyTree], PyTree]
 """(shared, cohort, lane) -> result. It must be hashable, as compiled code is kept under it."""
-
-_CPU_OPTIONS = {
-    # Lanes have a core each, so splitting or handing off their small loops only costs time.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-    "xla_cpu_multi_thread_eigen": False,
-    # This library's reductions are several times slower than XLA's own in float64.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    # A processor with narrower vectors uses its own.
-    "xla_cpu_prefer_vector_width": 512,
-    # Whatever the caller chose for their own code: unoptimised, a chain is four times slower.
-    "xla_backend_optimization_level": 2,
-}
-_OLDER_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # Compiles in two thirds of the time.
-
-_PROGRAMS_KEPT = 48
-_programs: OrderedDict[Any, Future] = OrderedDict()
-_tracing = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -53,6 +37,9 @@ class Grid:
 
     devices: tuple[Any, ...] = ()
 
+    def __post_init__(self) -> None:
+        check_float64(self.devices or [self.home])
+
     @classmethod
     def over(cls, devices: Sequence[Any] | None) -> "Grid":
         """By default, all of JAX's devices, in every process."""
@@ -61,6 +48,27 @@ class Grid:
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
             raise DataError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}.")
         return cls(() if chosen == tuple(jax.local_devices()[:1]) else chosen)
+
+    @property
+    def home(self) -> Any:
+        """The device for this process's work that is not sharded."""
+        own = (device for device in self.devices if device.process_index == jax.process_index())
+        return next(own, jax.local_devices()[0])
+
+    @property
+    def description(self) -> str:
+        return describe(self.devices or [self.home])
+
+    def alone(self) -> "Grid":
+        """The grid of `home` only, for steps that must follow one another."""
+        return Grid.over([self.home]) if self.devices else self
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Work in float64, and keep even small computations off the devices that were not chosen."""
+        is_default = self.home == jax.local_devices()[0]
+        with jax.enable_x64(True), nullcontext() if is_default else jax.default_device(self.home):
+            yield
 
     def run(
         self,
@@ -100,14 +108,14 @@ class Grid:
                 return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), keep(result))
 
         # Processes must issue sharded work in the same order. The pool's `map` cancels on Ctrl-C.
-        results = list((map if self.devices or len(picks) == 1 else _workers().map)(run_tile, picks))
+        results = list((map if self.devices or len(picks) == 1 else programs.workers().map)(run_tile, picks))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :count], *results)
 
     def compile_ahead(
         self, function: LaneFunction, shared: PyTree, cohorts: PyTree, lanes: PyTree, width: int = 1
     ) -> None:
-        """Start compiling what `run` would need, without waiting for it."""
-        if not self.devices:
+        """Start compiling what `run` would need, without waiting for it, if a core is free to."""
+        if not self.devices and cores() > 1:
             tile = jax.tree.map(lambda leaf: leaf[:, np.zeros(width, int)], lanes)
             self._program(function, (shared, cohorts, tile))
 
@@ -139,25 +147,18 @@ class Grid:
         return jax.tree.map(distribute, tree)
 
     def _program(self, function: LaneFunction, arguments: tuple) -> Future:
-        """Trace here, since numpyro's handlers are not thread-safe, and compile where Ctrl-C can leave it."""
         leaves, structure = jax.tree.flatten(arguments)
-        key = (function, self.devices, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-        with _tracing:
-            if key not in _programs:
-                shapes = jax.tree.unflatten(
-                    structure, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-                )
-                _programs[key] = _workers().submit(
-                    _compile, self.jitted(function, arguments[1]).lower(*shapes)
-                )
-                if len(_programs) > _PROGRAMS_KEPT:
-                    _programs.popitem(last=False)
-            _programs.move_to_end(key)
-            return _programs[key]
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+
+        def lower() -> Any:
+            return self.jitted(function, arguments[1]).lower(*jax.tree.unflatten(structure, shapes))
+
+        return programs.program((function, self.devices, structure, shapes), lower, self.home.platform)
 
     def jitted(self, function: LaneFunction, cohorts: PyTree) -> Any:
         """The jitted function of (shared, cohorts, lanes) that runs one tile."""
 
+        @full_precision
         def tile(shared: PyTree, cohorts: PyTree, lanes: PyTree) -> PyTree:
             return _over_first_axis(
                 lambda c, own: _over_first_axis(partial(function, shared, c), own), cohorts, lanes
@@ -183,28 +184,9 @@ def unstack(tree: PyTree, index: int = 0) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _over_first_axis(function: Callable, *arguments: PyTree) -> PyTree:
     """`vmap`, except on an axis of one, where batching would only slow the gathers and loops."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function)(*arguments)
     result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
     return jax.tree.map(lambda leaf: leaf[None], result)
-
-
-@cache
-def _workers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="bayescc")
-
-
-def _compile(lowered: Any) -> Any:
-    with jax.enable_x64(True):
-        if jax.default_backend() == "cpu":
-            # The options are for speed alone, and XLA refuses any that it no longer knows.
-            for options in (_CPU_OPTIONS | _OLDER_CPU_OPTIONS, _CPU_OPTIONS):
-                with suppress(jax.errors.JaxRuntimeError):
-                    return lowered.compile(compiler_options=options)
-        return lowered.compile()
