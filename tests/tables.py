@@ -48,3 +48,21 @@ def session_table(session_full_table):
 def table(session_table):
     """The same cohort, with four columns measured only in the cases and the subcohort."""
     return session_table.copy()
+
+
+def cut_follow_up(table, rng, pieces=3, once=(), ends=("event",), shuffle=True):
+    """Cut each row at up to `pieces - 1` random times. The columns in `once` stay on one row a person."""
+    table = table.assign(id=table.get("id", np.arange(len(table))))
+    source = np.repeat(np.arange(len(table)), rng.integers(1, pieces + 1, len(table)))
+    rows = table.iloc[source].reset_index(drop=True)
+    is_first, is_last = np.diff(source, prepend=-1) > 0, np.diff(source, append=len(table)) > 0
+    share = rng.uniform(0.01, 0.99, len(rows))
+    share = share[np.lexsort((share, source))]
+    rows["time"] = rows["time"].where(is_last, rows["entry"] + share * (rows["time"] - rows["entry"]))
+    rows["entry"] = rows["entry"].where(is_first, rows["time"].shift())
+    for name in ends:
+        rows[name] = rows[name].where(is_last, 0)
+    for name in once:
+        rank = pd.Series(rng.random(len(rows))).groupby(source).rank()
+        rows[name] = rows[name].where(rank == 1)
+    return rows.iloc[rng.permutation(len(rows))] if shuffle else rows

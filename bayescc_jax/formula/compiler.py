@@ -16,8 +16,9 @@ from bayescc_jax.files import clean_column
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.columns import Columns, as_numbers
 from bayescc_jax.formula.parsing import called, names_in, text_of
+from bayescc_jax.formula.population import People, distinct_rows
 from bayescc_jax.formula.trees import KNOWN, apply, arity, compute, total, variables_in
-from bayescc_jax.formula.variables import Values, Variable, learn_code, learn_column, run_python
+from bayescc_jax.formula.variables import Values, Variable, as_series, learn_code, learn_column, run_python
 
 OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -61,10 +62,12 @@ class Compiler:
     Attributes:
         variables: What `Cheap(i)` stands for. The expensive columns come first, in their given order.
         values: Each variable's values in the cohort.
+        people: Whose each row is. Constants such as a mean or a knot are learnt from people.
     """
 
-    def __init__(self, columns: Columns, expensive: Sequence[str] = ()) -> None:
+    def __init__(self, columns: Columns, expensive: Sequence[str] = (), people: People | None = None) -> None:
         self.columns = columns
+        self.people = people or People.one_a_row(len(columns))
         self.expensive = tuple(expensive)
         self.variables: list[Variable] = []
         self.values: list[Values] = []
@@ -87,7 +90,10 @@ class Compiler:
         return compute(expression, self.values, len(self.columns))
 
     def known(self, expression: Expression, name: str) -> Values:
-        """The values in the rows where all that it reads is measured, which must be finite."""
+        """The values where all that it reads is measured, which must be finite.
+
+        A value that a person has on several rows is given once.
+        """
         values = self.compute(expression)
         measured = np.ones(len(values), bool)
         for slot in variables_in(expression):
@@ -95,7 +101,10 @@ class Compiler:
                 measured &= ~np.isnan(self.values[slot])
         if (bad := measured & ~np.isfinite(values)).any():
             raise not_finite(name, self.columns.rows(bad))
-        return values[measured]
+        if self.people.have_one_row:
+            return values[measured]
+        rows, _ = distinct_rows(self.people.of_row, [values])
+        return values[rows[measured[rows]]]
 
     def compile(self, node: ast.expr) -> Expression:
         """A number, or the level positions of a bare factor."""
@@ -122,7 +131,16 @@ class Compiler:
         if isinstance(node, ast.Constant):
             return node.value
         gaps = [self.columns.gaps(name) for name in names_in(node)]
-        return run_python(node, self.columns, ~np.any(gaps, axis=0) if gaps else slice(None))
+        if not gaps or self.people.have_one_row:
+            return run_python(node, self.columns, ~np.any(gaps, axis=0) if gaps else slice(None))
+        # Code such as x.mean() or pd.qcut(x, 4) sees a person's repeated rows once.
+        measured = np.flatnonzero(~np.any(gaps, axis=0))
+        read = [self.columns[name].iloc[measured] for name in names_in(node)]
+        rows, repeats = distinct_rows(self.people.of_row[measured], read)
+        result = run_python(node, self.columns, measured[rows])
+        if getattr(result, "shape", None) != rows.shape:
+            return result
+        return as_series(result, text_of(node), len(rows)).iloc[repeats].reset_index(drop=True)
 
     def call(self, function: Any, node: ast.Call, values: Values, state: dict[str, Any]) -> Any:
         """Call one of formulaic's transforms with the node's options, on other values."""

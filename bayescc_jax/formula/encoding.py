@@ -17,10 +17,12 @@ from bayescc_jax.files.names import quote
 from bayescc_jax.formula.columns import Columns, Report, as_numbers, is_date, label_of
 from bayescc_jax.formula.compiler import not_finite
 from bayescc_jax.formula.compositions import Composition, ratio_name
+from bayescc_jax.formula.periods import Window, active_terms, cuts_of
 from bayescc_jax.formula.trees import compute, from_plain, to_plain, variables_in
 from bayescc_jax.formula.variables import Variable, unseen_level
 
-VERSION = 1
+VERSION = 2
+"""Version 1 had no windows and no causes."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class Encoding:
         expressions: Each coefficient's column, in terms of `variables`.
         time_origin: The date at time zero, if the times were dates.
         time_unit: "days" if the times were dates or durations; None if they were numbers.
+        windows: When each coefficient applies, which is always unless its term has `period()`.
+        causes: The names of the competing events.
     """
 
     terms: tuple[str, ...]
@@ -75,6 +79,13 @@ class Encoding:
     compositions: tuple[Composition, ...]
     time_origin: str | None
     time_unit: str | None
+    windows: tuple[Window, ...]
+    causes: tuple[str, ...]
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The cuts of every `period()`, ascending. Period k ends at cut k, and the last never ends."""
+        return cuts_of(self.windows)
 
     @property
     def stratum_labels(self) -> tuple[str, ...]:
@@ -94,8 +105,8 @@ class Encoding:
         hint = f"Did you mean '{near[0]}'?" if near else f"Choose among {quote(self.terms, most=12)}."
         raise DataError(f"The model has no term {name!r}. {hint}")
 
-    def design(self, new_rows: Any) -> Float[np.ndarray, "rows terms"]:
-        """The terms' values. The rows need every covariate, but no outcome and no strata."""
+    def design(self, new_rows: Any, period: int = 0) -> Float[np.ndarray, "rows terms"]:
+        """The terms' values in one period. The rows need every covariate, but no outcome and no strata."""
         columns = Columns(_as_rows(new_rows), Report())
         values = self._read(columns, [*self.expressions, *(guard.expression for guard in self.guards)])
         for guard in self.guards:
@@ -105,7 +116,7 @@ class Encoding:
             if not finite.all():
                 raise not_finite(name, columns.rows(~finite))
         columns.report.raise_warnings()
-        return design
+        return design * active_terms(self.windows)[period]
 
     def strata(self, new_rows: Any) -> Int[np.ndarray, " rows"]:
         """Each row's position in `stratum_labels`."""
@@ -151,6 +162,8 @@ class Encoding:
                 "compositions": list(map(asdict, self.compositions)),
                 "time_origin": self.time_origin,
                 "time_unit": self.time_unit,
+                "windows": [[edge if np.isfinite(edge) else None for edge in each] for each in self.windows],
+                "causes": self.causes,
             }
         )
 
@@ -159,7 +172,7 @@ class Encoding:
         """Rebuild an encoding. No text is evaluated: operations are looked up in a fixed list."""
         try:
             stored = json.loads(text)
-            if stored["version"] != VERSION:
+            if stored["version"] not in (1, VERSION):
                 raise ValueError(f"its version is {stored['version']!r}; a newer bayescc-jax may read it")
             variables = tuple(Variable(**_tuples(each), code=None) for each in stored["variables"])
 
@@ -167,6 +180,10 @@ class Encoding:
                 return from_plain(plain, len(variables))
 
             strata = stored["strata"]
+            if stored["version"] == 1:
+                stored |= {"windows": [[None, None]] * len(stored["terms"]), "causes": []}
+            if len(stored["windows"]) != len(stored["terms"]):
+                raise ValueError("it does not say when each term applies")
             return cls(
                 tuple(stored["terms"]),
                 _tuples(stored["term_groups"]),
@@ -177,6 +194,8 @@ class Encoding:
                 tuple(Composition(**_tuples(each)) for each in stored["compositions"]),
                 stored["time_origin"],
                 stored["time_unit"],
+                tuple(_window(*edges) for edges in stored["windows"]),
+                tuple(map(str, stored["causes"])),
             )
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
             raise DataError(f"The stored encoding of the formula cannot be read: {error}.") from error
@@ -196,6 +215,10 @@ class Encoding:
 def _as_rows(new_rows: Any) -> pd.DataFrame:
     """A table, also from one row taken out of a DataFrame."""
     return as_table(new_rows.to_dict() if isinstance(new_rows, pd.Series) else new_rows)
+
+
+def _window(start: float | None, end: float | None) -> Window:
+    return Window(-np.inf if start is None else float(start), np.inf if end is None else float(end))
 
 
 def _tuples(value: Any) -> Any:

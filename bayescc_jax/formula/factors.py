@@ -19,7 +19,8 @@ from bayescc_jax.formula.compositions import parts_of, ratio_name
 from bayescc_jax.formula.encoding import Guard, Strata
 from bayescc_jax.formula.limits import MAX_LEVELS, check_limit
 from bayescc_jax.formula.parsing import CONTRASTS, Factor, called, text_of
-from bayescc_jax.formula.trees import apply, product, total
+from bayescc_jax.formula.periods import Window, read_windows
+from bayescc_jax.formula.trees import ONE, apply, product, total
 
 Named = dict[str, Expression]
 
@@ -33,16 +34,20 @@ class Coding:
         full: Those that span the intercept too, such as one for each level, where `columns` is one fewer.
         categories: The expression whose values are the levels.
         guard: What to check in new rows.
+        windows: For `period()`, whose columns are all ones, the times at which each applies.
     """
 
     columns: Named
     full: Named | None = None
     categories: Expression | None = None
     guard: Guard | None = None
+    windows: dict[str, Window] | None = None
 
 
 def code_factor(factor: Factor, compiler: Compiler) -> Coding:
     node, function = factor.node, called(factor.node)
+    if function == "period":
+        return _periods(factor, compiler)
     if isinstance(node, ast.Call) and function == "alr":
         names = [ratio_name(part) for part in parts_of(node, compiler.columns)]
         return Coding({name: compiler.column(name) for name in names})
@@ -87,7 +92,8 @@ def code_strata(factors: Sequence[Factor], compiler: Compiler) -> tuple[Strata, 
         if isinstance(node, ast.Call) and called(node) in ("C", "factor") and node.args:
             node = node.args[0]
         expressions.append(compiler.compile(node))
-        levels, positions = np.unique(compiler.known(expressions[-1], factor.text), return_inverse=True)
+        levels = np.unique(compiler.known(expressions[-1], factor.text))
+        positions = np.searchsorted(levels, compiler.compute(expressions[-1]))
         _, first, codes = np.unique(codes * len(levels) + positions, return_index=True, return_inverse=True)
     keys = np.column_stack([compiler.compute(each)[first] for each in expressions])
     parts = [
@@ -97,6 +103,13 @@ def code_strata(factors: Sequence[Factor], compiler: Compiler) -> tuple[Strata, 
     labels = tuple(map(", ".join, zip(*parts, strict=True)))
     names = tuple(factor.text for factor in factors)
     return Strata(names, tuple(expressions), tuple(map(tuple, keys.tolist())), labels), codes
+
+
+def _periods(factor: Factor, compiler: Compiler) -> Coding:
+    windows = read_windows(factor, compiler.columns)
+    each = {f"{factor.text}[{window.label}]": window for window in windows}
+    later = {f"{factor.text}[T.{window.label}]": window for window in windows[1:]}
+    return Coding(dict.fromkeys(later, ONE), dict.fromkeys(each, ONE), windows=each | later)
 
 
 def _categorical(

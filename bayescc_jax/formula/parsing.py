@@ -17,10 +17,10 @@ EXAMPLE = "as in 'Surv(time, event) ~ crp + age'"
 MODULES = frozenset({"np", "pd", "contr"})
 CONTRASTS = frozenset({"Treatment", "Sum", "Helmert", "Diff", "Poly"})
 REFUSED = {
-    "cluster": "rows are taken to be independent, one for each participant",
+    "cluster": "name the column that identifies a person in id=. Different people are taken as independent",
     "frailty": "there are no random effects in the hazard. Use strata() or C() for groups",
     "offset": "every term has a coefficient. Give it a narrow prior to hold it fixed",
-    "tt": "effects and covariates are constant in time",
+    "tt": "for an effect that changes write x:period(2, 5), and for a covariate that does use id=",
     "pspline": "use cr(x, df=4) for a natural cubic spline",
     "ns": "use cr(x, df=4) for a natural cubic spline",
     "rcs": "use cr(x, df=4) for a natural cubic spline",
@@ -28,7 +28,7 @@ REFUSED = {
     "relevel": "choose the reference with C(x, Treatment('level'))",
     "cut": "use pd.cut(x, [0, 25, 30, 99]), or make the classes a column",
     "hashed": "use C(x), which keeps the levels apart",
-    "lag": "rows are separate participants, in no order",
+    "lag": "rows may be in any order. Compute the earlier value as a column",
     "Surv": "the outcome belongs on the left of '~'",
 }
 _QUOTING = (
@@ -282,6 +282,7 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
         )
         for factor in factors:
             _check_term(factor)
+        _check_periods(factors)
         terms.append(factors)
     return tuple(terms)
 
@@ -326,10 +327,22 @@ def _check_term(factor: Factor) -> None:
         function = (called(node) or "").partition(".")[0] if isinstance(node, ast.Call) else ""
         if function in REFUSED:
             raise DataError(f"{function}() is not supported in {factor.text!r}: {REFUSED[function]}.")
-        if function in ("strata", "alr") and node is not factor.node:
+        if function in ("strata", "alr", "period") and node is not factor.node:
             raise DataError(f"{function}() cannot stand inside another function, as in {factor.text!r}.")
-    if not factor.names:
+    if not factor.names and called(factor.node) != "period":
         raise DataError(f"The term {factor.text!r} reads no column. {_QUOTING}")
+
+
+def _check_periods(term: Term) -> None:
+    periods = [factor.text for factor in term if called(factor.node) == "period"]
+    if len(periods) > 1:
+        raise DataError(f"{':'.join(periods)!r} crosses two period(). List all of the cuts in one.")
+    if periods and len(term) == 1:
+        raise DataError(
+            f"{periods[0]!r} cannot be a term by itself, as it also is in x*{periods[0]}: the baseline "
+            f"hazard already changes with time. Write x:{periods[0]} for the effect of x in each period, or "
+            f"x + x:{periods[0]} for its differences from the first."
+        )
 
 
 def _outcome(factor: Factor) -> tuple[Factor | None, Factor, Factor]:

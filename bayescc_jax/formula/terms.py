@@ -14,6 +14,7 @@ from bayescc_jax.formula.compiler import Compiler, not_finite
 from bayescc_jax.formula.factors import Coding, Named, code_factor
 from bayescc_jax.formula.limits import MAX_CELLS, MAX_TERMS, check_limit
 from bayescc_jax.formula.parsing import Term, factors_of
+from bayescc_jax.formula.periods import Window
 from bayescc_jax.formula.trees import product
 
 Block = dict[str, bool]
@@ -28,20 +29,25 @@ class Design:
         columns: For each coefficient, the columns of its factors, whose product it is.
         groups: The coefficients of each term of the formula.
         codings: Each factor by its text.
+        windows: When each coefficient applies, which is always unless its term has `period()`.
     """
 
     columns: dict[str, tuple[Expression, ...]]
     groups: dict[str, tuple[str, ...]]
     codings: dict[str, Coding]
+    windows: dict[str, Window]
 
 
 def code_terms(terms: Sequence[Term], compiler: Compiler, strata: Sequence[Expression] = ()) -> Design:
     """Code factors as formulaic does beside an intercept, but keep the order in which they were written."""
     codings = {factor.text: code_factor(factor, compiler) for factor in factors_of(terms)}
     names = [tuple(factor.text for factor in term) for term in terms]
-    # The baseline hazards span the intercept and the strata. A main effect is kept, to be refused by name.
+    # The baseline hazards span the intercept, the strata and the periods of each.
+    # A stratum's main effect is kept, to be refused by name.
     absorbed = [name for name in codings if codings[name].categories in strata and (name,) not in names]
     spanned = {frozenset(), *(frozenset({name}) for name in absorbed)}
+    spanned |= {each | {name} for each in spanned for name in codings if codings[name].windows}
+    timed = {name: window for coding in codings.values() for name, window in (coding.windows or {}).items()}
     blocks = {term: _blocks(term, codings, spanned) for term in sorted(names, key=len)}
 
     def choices(block: Block) -> list[Named]:
@@ -51,9 +57,11 @@ def code_terms(terms: Sequence[Term], compiler: Compiler, strata: Sequence[Expre
     check_limit(size, MAX_TERMS, "terms", "Use fewer interactions, or factors with fewer levels.")
     check_limit(size * len(compiler.columns), MAX_CELLS, "rows times terms", "Use fewer terms.")
     columns: dict[str, tuple[Expression, ...]] = {}
-    groups = {}
+    groups, windows = {}, {}
     for term in names:
         group = []
+        if not blocks[term]:
+            raise DataError(f"{':'.join(term)!r} adds nothing to the strata's baseline hazards. Remove it.")
         for block in blocks[term]:
             # The first factor varies fastest.
             for chosen in itertools.product(*(each.items() for each in reversed(choices(block)))):
@@ -61,8 +69,9 @@ def code_terms(terms: Sequence[Term], compiler: Compiler, strata: Sequence[Expre
                 if group[-1] in columns:
                     raise DataError(f"The formula has two terms named {group[-1]!r}. Remove or rename one.")
                 columns[group[-1]] = tuple(expression for _, expression in reversed(chosen))
+                windows[group[-1]] = next((timed[name] for name, _ in chosen if name in timed), Window())
         groups[":".join(term)] = tuple(group)
-    return Design(columns, groups, codings)
+    return Design(columns, groups, codings, windows)
 
 
 def matrix_of(named: Named, compiler: Compiler) -> Float[np.ndarray, "rows columns"]:

@@ -11,8 +11,10 @@ from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.columns import Columns, Report
 from bayescc_jax.formula.compiler import not_finite
+from bayescc_jax.formula.periods import Window, cuts_of
+from bayescc_jax.study.people import Roster
 from bayescc_jax.study.rank import redundant, scatter
-from bayescc_jax.study.separation import Comparisons, separating_terms
+from bayescc_jax.study.separation import Comparisons, by_cause, separating_terms
 
 Rows = Bool[np.ndarray, " rows"]
 _FEW_MEASURED_CASES = 20
@@ -20,10 +22,10 @@ _HEAVY_TIES = 0.05
 
 
 def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
-    """Check that the measured rows can inform both the hazard ratios and the imputation model."""
-    measurements, event = cohort.measurements, cohort.event
+    """Check that the measured people can inform both the hazard ratios and the imputation model."""
+    measurements, event = cohort.measurements, cohort.is_case
     for column in sorted(frozenset().union(*map(columns_in, cohort.features))):
-        name, measured = measurements.columns[column].name, ~np.isnan(measurements.values[:, column])
+        name, measured = measurements.columns[column].name, measurements.assayed[:, column]
         if not measured[event].any():
             raise DataError(
                 f"{name!r} is missing for all {event.sum():,} cases, so its effect cannot be estimated. Was "
@@ -41,7 +43,14 @@ def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
                 "size of an effect without its sign, so the posterior may have a second mode that the chains "
                 "miss. Measure more of the cases, or give a prior that fixes the sign."
             )
-    complete = int(measurements.complete.sum())
+        for cause, ends in cohort.competing if whole_cohort else ():
+            if not measured[cohort.person[ends]].any():
+                report.warn(
+                    f"{name!r} is measured in none of the {ends.sum():,} people with the competing event "
+                    f"{cause!r}, so little but the prior tells its effect on that cause. If the subcohort's "
+                    "values were blanked for them, put those back."
+                )
+    complete = int(measurements.assayed.all(axis=1).sum())
     parameters = 1 + len(measurements.predictor_names) + len(measurements.columns)
     if whole_cohort and complete < min(3 * parameters, len(event)):
         report.warn(
@@ -51,16 +60,54 @@ def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
         )
 
 
-def check_at_risk(risk: Comparisons, columns: Columns) -> Rows:
-    """Report the rows that are in no risk set, and return the others."""
-    never = risk.last == risk.first
+def check_estimable(cohort: Cohort, windows: Sequence[Window], has_prior: bool, report: Report) -> Rows:
+    """Check each cause's Cox model, and return the spells that are in a risk set of any.
+
+    Args:
+        cohort: Cut at the periods, with values below a limit standing at it.
+        windows: When each term applies.
+        has_prior: False for a weighted estimator, which also fits no model of the competing causes.
+        report: Takes the warnings.
+    """
+    at_risk = np.zeros(len(cohort.time), bool)
+    for k, model in enumerate(by_cause(cohort) if has_prior else [cohort]):
+        risk = Comparisons.of(model)
+        _check_periods(model, windows)
+        check_rank(model, risk.last > risk.first, cuts_of(windows))
+        if has_prior and not k:
+            check_ties(risk, report)
+        check_separation(model, has_prior, report, is_competing=k > 0)
+        at_risk |= risk.last > risk.first
+    return at_risk
+
+
+def count_never_at_risk(at_risk: Bool[np.ndarray, " people"], roster: Roster) -> int:
+    """Report the people who are in no risk set."""
+    never, report = ~at_risk, roster.columns.report
     if never.any():
-        tell = columns.report.warn if never.mean() > 0.25 else columns.report.note
+        tell = report.warn if never.mean() > 0.25 else report.note
         tell(
-            f"{never.sum():,} of {len(never):,} rows are never at risk at an event time in their stratum "
-            f"({columns.rows(never)}), so they add nothing to the partial likelihood."
+            f"{never.sum():,} of {len(never):,} {'people' if roster.has_repeats else 'rows'} are never at "
+            f"risk at an event time in their stratum ({roster.columns.rows(never[roster.person])}), so they "
+            "add nothing to the partial likelihood."
         )
-    return ~never
+    return int(never.sum())
+
+
+def _check_periods(cohort: Cohort, windows: Sequence[Window]) -> None:
+    """Refuse a term whose period has no events. Differences from an empty first period have none either."""
+    times = cohort.time[cohort.event]
+    for term, window in zip(cohort.terms, windows, strict=True):
+        if not window.holds(times).any():
+            empty = window
+        elif times.min() > window.start > -np.inf:
+            empty = Window(end=window.start)
+        else:
+            continue
+        raise DataError(
+            f"The period {empty.label!r} has no events, so {term!r} cannot be estimated. Its events are at "
+            f"times from {times.min():g} to {times.max():g}. Move or remove a cut in period()."
+        )
 
 
 def check_ties(risk: Comparisons, report: Report) -> None:
@@ -75,12 +122,13 @@ def check_ties(risk: Comparisons, report: Report) -> None:
         )
 
 
-def check_rank(cohort: Cohort, at_risk: Rows) -> None:
-    """Refuse a term that is constant within strata, or a combination of other terms."""
+def check_rank(cohort: Cohort, at_risk: Rows, cuts: Sequence[float] = ()) -> None:
+    """Refuse a term that is constant within strata and periods, or a combination of other terms."""
+    group = cohort.stratum * (len(cuts) + 1) + np.searchsorted(cuts, cohort.time)
     cheap = [k for k, feature in enumerate(cohort.features) if feature is None]
     costly = [k for k, feature in enumerate(cohort.features) if feature is not None]
     if cheap:
-        correlations = scatter(cohort.multipliers, np.flatnonzero(at_risk), cohort.stratum)
+        correlations = scatter(cohort.multipliers, np.flatnonzero(at_risk), group)
         for term, partners in redundant(correlations[np.ix_(cheap, cheap)]).items():
             where = "" if at_risk.all() else " among the rows at risk"
             raise _aliased(cohort, cheap[term], [cheap[k] for k in partners], where)
@@ -92,8 +140,8 @@ def check_rank(cohort: Cohort, at_risk: Rows) -> None:
         rows = np.flatnonzero(~gaps)
         if not len(rows):
             return {}, 0
-        found = redundant(scatter(cohort.design[rows][:, terms], None, cohort.stratum[rows]))
-        return {terms[k]: [terms[j] for j in found[k]] for k in found}, len(rows)
+        found = redundant(scatter(cohort.design[rows][:, terms], None, group[rows]))
+        return {terms[k]: [terms[j] for j in found[k]] for k in found}, len(np.unique(cohort.person[rows]))
 
     suspects, rows = among_measured(cheap + costly)
     for term in costly:
@@ -122,9 +170,9 @@ def check_inputs(cohort: Cohort, columns: Columns) -> None:
             raise not_finite(name, columns.rows(rows))
 
 
-def check_separation(cohort: Cohort, has_prior: bool, report: Report) -> None:
+def check_separation(cohort: Cohort, has_prior: bool, report: Report, is_competing: bool) -> None:
     """Warn of terms along which the likelihood never falls."""
-    if terms := separating_terms(cohort):
+    if terms := separating_terms(cohort, is_competing):
         consequence = (
             "only the prior bounds the estimate, and a flat prior is improper. Merge levels, remove the "
             "term, or use a proper prior."

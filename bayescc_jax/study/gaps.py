@@ -3,20 +3,22 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
-from bayescc_jax.formula.columns import Columns
+from bayescc_jax.study.people import Roster
 
 FEW = 0.2
-"""A column that lacks less than this share of its values has accidental gaps, not gaps by design."""
+"""A column that less than this share of people lack has accidental gaps, not gaps by design."""
 
 
 def infer_expensive(
-    covariates: Sequence[str], columns: Columns, drop_incomplete: bool, imputing: bool
+    covariates: Sequence[str], roster: Roster, drop_incomplete: bool, imputing: bool
 ) -> list[str]:
     """The covariates with gaps, less those with few if their rows are to be dropped."""
-    share = {name: columns.gaps(name).mean() for name in covariates}
+    columns = roster.columns
+    share = {name: roster.any(columns.gaps(name)).mean() for name in covariates}
     few = [name for name in share if 0 < share[name] < FEW]
     expensive = [name for name in share if share[name] > 0 and not (drop_incomplete and name in few)]
     if imputing and few and not drop_incomplete and max(share.values()) >= FEW:
@@ -33,14 +35,15 @@ def infer_expensive(
     return expensive
 
 
-def settle_gaps(roles: dict[str, str], columns: Columns, drop_incomplete: bool) -> int:
-    """Refuse gaps in columns that must be complete, or drop their rows. Returns the number dropped.
+def settle_gaps(roles: dict[str, str], roster: Roster, drop_incomplete: bool) -> Bool[np.ndarray, " rows"]:
+    """Refuse gaps in columns that must be complete, or drop their rows. Returns which rows are kept.
 
     Args:
         roles: What each such column is, in a word or two.
-        columns: The table, which loses the rows.
+        roster: The people, whose table loses the rows. It is out of date afterwards.
         drop_incomplete: Whether the user asked for that.
     """
+    columns = roster.columns
     incomplete, counts = np.zeros(len(columns), bool), []
     for name, role in roles.items():
         gaps = columns.gaps(name)
@@ -48,10 +51,10 @@ def settle_gaps(roles: dict[str, str], columns: Columns, drop_incomplete: bool) 
             continue
         if gaps.all():
             raise DataError(f"The {role} {name!r} is missing in every row. Was the wrong column named?")
-        if role == "event" and gaps.mean() >= FEW and not drop_incomplete:
+        if role in ("event", "competing event") and gaps.mean() >= FEW and not drop_incomplete:
             # Dropping is not offered: it would most likely leave only the cases.
             raise DataError(
-                f"The event {name!r} is missing in {gaps.sum():,} of {len(gaps):,} rows "
+                f"The {role} {name!r} is missing in {gaps.sum():,} of {len(gaps):,} rows "
                 f"({columns.rows(gaps)}). If an empty cell means that there was no event, fill it in with "
                 "0 or a word such as 'none'."
             )
@@ -75,5 +78,10 @@ def settle_gaps(roles: dict[str, str], columns: Columns, drop_incomplete: bool) 
             f"Dropped {incomplete.sum():,} of {len(columns):,} rows as incomplete "
             f"({columns.rows(incomplete)}; gaps: {', '.join(counts)})."
         )
+        if partly := int((roster.any(incomplete) & roster.any(~incomplete)).sum()):
+            tell(
+                f"{partly:,} people keep their other rows, and are not at risk during a dropped one. An "
+                "event at the end of a dropped row is lost with it."
+            )
         columns.keep(~incomplete)
-    return int(incomplete.sum())
+    return ~incomplete

@@ -9,7 +9,7 @@ from bayescc_jax.cohort.expression import Cheap
 from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
-from bayescc_jax.formula.columns import Covariates, label_of
+from bayescc_jax.formula.columns import Columns, Covariates, label_of
 from bayescc_jax.formula.compiler import Compiler
 from bayescc_jax.formula.limits import MAX_CELLS, MAX_LEVELS, check_limit
 from bayescc_jax.formula.terms import Design
@@ -23,8 +23,9 @@ def check_ever_measured(compiler: Compiler) -> None:
         if np.isnan(values).all():
             raise DataError(f"The expensive column {name!r} is never measured. Was the wrong column named?")
         if np.nanmin(values) == np.nanmax(values):
+            people = np.sum(~np.isnan(values[compiler.people.first]))
             raise DataError(
-                f"The expensive column {name!r} is constant in the {np.sum(~np.isnan(values)):,} rows where "
+                f"The expensive column {name!r} is constant in the {people:,} rows where "
                 "it is measured. If a blank means 'no', write it in; otherwise remove the column."
             )
         check_limit(len(variable.labels), MAX_LEVELS, f"levels of {name!r}", "Merge some.")
@@ -36,13 +37,13 @@ def main_effects(design: Design, compiler: Compiler) -> Predictors:
         name: compiler.compute(expression)
         for coding in design.codings.values()
         for name, expression in coding.columns.items()
-        if not compiler.is_expensive(expression)
+        if not compiler.is_expensive(expression) and not coding.windows
     }
 
 
 def strata_with_own_intercept(
-    stratum: Int[np.ndarray, " rows"],
-    event: Bool[np.ndarray, " rows"],
+    stratum: Int[np.ndarray, " people"],
+    event: Bool[np.ndarray, " people"],
     labels: Sequence[str],
     compiler: Compiler,
 ) -> list[int]:
@@ -52,7 +53,7 @@ def strata_with_own_intercept(
     measured cannot have its own; its baseline hazard absorbs the difference, wholly so for a linear term.
     """
     slots = range(len(compiler.expensive))
-    measured = ~np.isnan(_stack(compiler.values[: len(slots)], len(event)))
+    measured = ~np.isnan(_expensive_values(compiler))
     matters = np.bincount(stratum, event | measured.any(axis=1)) > 0
     has_own = matters.copy()
     for slot in slots:
@@ -69,7 +70,10 @@ def strata_with_own_intercept(
 
 
 def indicators(
-    codes: Int[np.ndarray, " rows"], labels: Sequence[str], required: bool, among: Sequence[int] | None = None
+    codes: Int[np.ndarray, " people"],
+    labels: Sequence[str],
+    required: bool,
+    among: Sequence[int] | None = None,
 ) -> Predictors:
     """One column for each stratum but the first; none if they are many and nothing needs them."""
     if not required and (len(labels) > MAX_LEVELS or len(labels) * len(codes) > MAX_CELLS // 100):
@@ -80,10 +84,13 @@ def indicators(
 
 
 def gather(
-    design: Design, compiler: Compiler, predictors: Predictors, outcome: frozenset[str]
+    design: Design, compiler: Compiler, predictors: Predictors, baseline: Columns, outcome: frozenset[str]
 ) -> Measurements:
-    """The measurements, without the predictors that add nothing to those before them."""
-    rows, expensive = len(compiler.columns), len(compiler.expensive)
+    """The measurements, without the predictors that add nothing to those before them.
+
+    `predictors` and `baseline` hold each person's earliest row.
+    """
+    rows, expensive = len(baseline), len(compiler.expensive)
     check_limit(
         rows * len(predictors), MAX_CELLS, "rows times predictors", "Use fewer auxiliaries or strata."
     )
@@ -98,11 +105,16 @@ def gather(
     categorical = {coding.categories for coding in design.codings.values()}
     return Measurements(
         tuple(_column(slot, compiler, Cheap(slot) in categorical) for slot in range(expensive)),
-        _stack(compiler.values[:expensive], rows),
+        _expensive_values(compiler),
         matrix,
         tuple(names),
-        Covariates(compiler.columns, outcome),
+        Covariates(baseline, outcome),
     )
+
+
+def _expensive_values(compiler: Compiler) -> Float[np.ndarray, "people columns"]:
+    first = compiler.people.first
+    return _stack([values[first] for values in compiler.values[: len(compiler.expensive)]], len(first))
 
 
 def _column(slot: int, compiler: Compiler, categorical: bool) -> Column:

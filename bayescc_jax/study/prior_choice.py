@@ -2,22 +2,30 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
+from bayescc_jax.formula.population import distinct_rows
 from bayescc_jax.priors.blocks import DefaultBlock, DistributionBlock, FlatBlock, Prior, PriorBlock
 from bayescc_jax.priors.guided import guided_if_needed
 from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage, ShrinkageBlock
-from bayescc_jax.study.separation import separating_terms
+from bayescc_jax.study.assay_limits import at_limits
+from bayescc_jax.study.separation import by_cause, separating_terms
 from bayescc_jax.study.study import Study
 
 
-def choose_prior(prior: Any, study: Study, scale: np.ndarray) -> tuple[Prior, str]:
-    """The prior, and its description. `scale` is each term's standard deviation, or one if it is 0/1."""
+def choose_prior(prior: Any, study: Study, scale: np.ndarray | None = None) -> tuple[Prior, str]:
+    """The prior on the terms of `cohort.over_causes()`, and its description.
+
+    Each cause gets the user's choice, in blocks of its own. `scale` is by default `term_scales(study)`.
+    """
     names = study.cohort.terms
+    scale = term_scales(study) if scale is None else scale
     assigned = _assign(prior, study)
     covered = [term for terms, _ in assigned for term in terms]
     if repeated := sorted({names[term] for term in covered if covered.count(term) > 1}):
@@ -32,18 +40,46 @@ def choose_prior(prior: Any, study: Study, scale: np.ndarray) -> tuple[Prior, st
         _describe(choice) + ("" if len(assigned) == 1 else f" on {', '.join(names[t] for t in terms)}")
         for terms, choice in assigned
     ]
-    return Prior(blocks, tuple(terms for terms, _ in assigned)), "; ".join(described)
+    causes = 1 + len(study.cohort.competing)
+    positions = tuple(
+        tuple(cause * len(names) + term for term in terms) for cause in range(causes) for terms, _ in assigned
+    )
+    return Prior(blocks * causes, positions), "; ".join(described + ["alike for each cause"] * (causes > 1))
+
+
+def term_scales(study: Study) -> Float[np.ndarray, " terms"]:
+    """Each term's standard deviation where it is assayed, or one if it is 0/1.
+
+    A value that a person has in several spells counts once, and the zeros outside a term's period do not
+    count, so the prior does not depend on where follow-up is cut.
+    """
+    cohort, scales = _as_assayed(study.cohort), []
+    for values, window in zip(cohort.design.T, study.encoding.windows, strict=True):
+        counted = ~np.isnan(values) & window.holds(cohort.time)
+        values = values[counted]
+        if len(cohort.time) > cohort.people:
+            values = values[distinct_rows(cohort.person[counted], [values])[0]]
+        scales.append(1.0 if ((values == 0) | (values == 1)).all() else values.std(ddof=1))
+    return np.array(scales)
 
 
 def check_proper(prior: Prior, cohort: Cohort) -> None:
-    """Refuse to sample a posterior that a flat prior leaves improper."""
+    """Refuse to sample a posterior that a flat prior leaves improper, for any cause of the study's cohort."""
     pairs = zip(prior.terms, prior.blocks, strict=True)
-    flat = {cohort.terms[term] for terms, block in pairs if isinstance(block, FlatBlock) for term in terms}
-    if flat and (separating := [name for name in separating_terms(cohort) if name in flat]):
-        raise DataError(
-            f"{separating} separate the cases from the others at risk, so under a flat prior the posterior "
-            "is improper. Use the default prior, or merge or drop those terms."
-        )
+    flat = {term for terms, block in pairs if isinstance(block, FlatBlock) for term in terms}
+    for cause, model in enumerate(by_cause(_as_assayed(cohort)) if flat else ()):
+        found = separating_terms(model, is_competing=cause > 0)
+        if separating := [name for name in found if model.terms.index(name) in flat]:
+            raise DataError(
+                f"{separating} separate the cases from the others at risk, so under a flat prior the "
+                "posterior is improper. Use the default prior, or merge or drop those terms."
+            )
+
+
+def _as_assayed(cohort: Cohort) -> Cohort:
+    if cohort.measurements.limits is None:
+        return cohort
+    return replace(cohort, measurements=at_limits(cohort.measurements))
 
 
 def _assign(prior: Any, study: Study) -> list[tuple[tuple[int, ...], Any]]:

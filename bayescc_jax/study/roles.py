@@ -2,14 +2,14 @@
 
 import ast
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.files.names import quote
 from bayescc_jax.formula.arguments import as_factor, as_names, as_terms
 from bayescc_jax.formula.columns import Columns
 from bayescc_jax.formula.compositions import parts_of, ratio_name
 from bayescc_jax.formula.parsing import Factor, Formula, Term, called, factors_of, names_in
-from bayescc_jax.study.gaps import infer_expensive
 
 
 @dataclass(frozen=True)
@@ -18,33 +18,49 @@ class Roles:
 
     Attributes:
         covariates: The columns that the terms read.
-        expensive: The columns to impute, with log-ratios in place of the parts of a composition.
-        complete: The columns that may have no gaps, and what each is.
+        plain: Those of them that are read outside `alr()`.
+        competing: What marks each competing event.
+        complete: The columns that may have no gaps, and what each is. At first no covariate is among them.
         outcome: The columns that the imputation model must not see.
         compositions: Each `alr(...)` by its parts.
+        assayed: The columns that are measured once, and perhaps not in everybody.
+        expensive: The same as they are imputed, with log-ratios in place of the parts of a composition.
     """
 
     covariates: tuple[str, ...]
-    expensive: tuple[str, ...]
+    plain: tuple[str, ...]
     auxiliary_names: tuple[str, ...]
     auxiliary: tuple[Term, ...]
     sampling_strata: tuple[Factor, ...]
+    competing: tuple[Factor, ...]
     complete: dict[str, str]
     outcome: frozenset[str]
     compositions: dict[tuple[str, ...], ast.Call]
+    assayed: tuple[str, ...] = ()
+    expensive: tuple[str, ...] = ()
+
+    @property
+    def parts(self) -> list[str]:
+        """The columns inside `alr()`."""
+        return [part for parts in self.compositions for part in parts]
+
+
+def headers_of(factors: Iterable[Factor | None], columns: Columns) -> list[str]:
+    """The columns that some factors read, each once."""
+    return list(dict.fromkeys(columns.header(name) for each in factors if each for name in each.names))
 
 
 def assign_roles(
     formula: Formula,
     columns: Columns,
-    expensive: Sequence[str] | None,
     auxiliary: Sequence[str],
     sampling_strata: Sequence[str],
-    drop_incomplete: bool,
-    imputing: bool,
+    competing: str | Sequence[str] | None,
 ) -> Roles:
+    """The roles that the call's words settle. No cell is read yet, so no column is expensive."""
+
     def headers(factors: Iterable[Factor | None]) -> list[str]:
-        return list(dict.fromkeys(columns.header(name) for each in factors if each for name in each.names))
+        return headers_of(factors, columns)
 
     helpers = {text: as_terms(text, columns) for text in as_names(auxiliary, "auxiliary")}
     helper_terms = {
@@ -53,8 +69,11 @@ def assign_roles(
         for term in terms
     }
     sampling = tuple(as_factor(text, columns) for text in as_names(sampling_strata, "sampling_strata"))
+    causes = tuple(as_factor(text, columns) for text in as_names(competing, "competing"))
     factors, helper_factors = factors_of(formula.terms), factors_of(list(helper_terms.values()))
-    exit_columns, event_columns = headers([formula.time]), headers([formula.event])
+    for factor in helper_factors:
+        if called(factor.node) == "period":
+            raise DataError(f"{factor.text!r} depends on the outcome, so it cannot be in an auxiliary.")
     covariates, auxiliaries, strata = headers(factors), headers(helper_factors), headers(formula.strata)
 
     # In Surv(age, age + years, event) or Surv(exit - entry, event), the baseline column is no outcome.
@@ -64,7 +83,7 @@ def assign_roles(
             baseline.update(map(columns.header, names_in(node.right)))
     outcome = frozenset(
         name
-        for names in (exit_columns, event_columns)
+        for names in (headers([factor]) for factor in (formula.time, formula.event, *causes))
         for name in names
         if len(names) == 1 or name not in baseline
     )
@@ -75,50 +94,69 @@ def assign_roles(
                 "carries the outcome, to the imputed values too. Remove it."
             )
 
-    compositions = _compositions([*factors, *helper_factors], columns)
-    ratios = {ratio_name(part): part for parts in compositions for part in parts}
-    if expensive is None:
-        chosen = infer_expensive(covariates, columns, drop_incomplete, imputing)
-    else:
-        listed = as_names(expensive, "expensive")
-        chosen = [ratios.get(name) or _expensive_header(name, columns) for name in listed]
-    for parts in compositions:
-        if set(parts) & set(chosen):
-            chosen += parts
-    plain = headers(factor for factor in factors if called(factor.node) != "alr")
-    for name in set(chosen) & set(plain) & set(ratios.values()):
-        raise DataError(f"{name!r} is imputed as a log-ratio, so it cannot also be used outside alr().")
-
-    complete = dict.fromkeys([name for name in covariates if name not in chosen], "covariate")
+    complete: dict[str, str] = {}
     for names, role in (
         (auxiliaries, "auxiliary"),
         (headers(sampling), "sampling stratum"),
         (strata, "stratum"),
+        (headers(causes), "competing event"),
         (headers([formula.entry]), "entry time"),
-        (exit_columns, "time"),
-        (event_columns, "event"),
+        (headers([formula.time]), "time"),
+        (headers([formula.event]), "event"),
     ):
-        for name in set(names) & set(chosen):
-            raise DataError(
-                f"{name!r} is the {role}, which must be known for every row, so it cannot also be expensive "
-                "(imputed). Remove it from one of the two, or drop its gaps with drop_incomplete=True."
-            )
-        complete |= {name: role for name in names if role != "auxiliary" or name not in complete}
+        complete |= dict.fromkeys(names, role)
     return Roles(
         tuple(covariates),
-        tuple(dict.fromkeys(ratio_name(name) if name in ratios.values() else name for name in chosen)),
+        tuple(headers(factor for factor in factors if called(factor.node) != "alr")),
         tuple(dict.fromkeys(map(":".join, helper_terms))),
         tuple(helper_terms.values()),
         sampling,
-        dict(reversed(complete.items())),
+        causes,
+        complete,
         outcome,
-        compositions,
+        _compositions([*factors, *helper_factors], columns),
     )
 
 
-def _expensive_header(name: str, columns: Columns) -> str:
-    quoted = name.startswith("`") and name.endswith("`") and name not in columns.table.columns
-    return columns.header(name[1:-1] if quoted else name)
+def listed_columns(expensive: Sequence[str], roles: Roles, columns: Columns) -> list[str]:
+    """The headers that `expensive=` means."""
+    ratios = {ratio_name(part): part for part in roles.parts}
+
+    def header(name: str) -> str:
+        quoted = name.startswith("`") and name.endswith("`") and name not in columns.table.columns
+        return columns.header(name[1:-1] if quoted else name)
+
+    return [ratios.get(name) or header(name) for name in as_names(expensive, "expensive")]
+
+
+def with_expensive(roles: Roles, chosen: Sequence[str], columns: Columns) -> Roles:
+    """Make some columns expensive, with those that have a limit. The other covariates must be complete."""
+    if limited := [part for part in roles.parts if part in columns.below]:
+        raise DataError(
+            f"{quote(limited)} cannot be below a limit inside alr(), where every log-ratio needs every "
+            "share. Write 0 for such values: alr(..., zero=) says what stands in for them."
+        )
+    chosen = [*chosen, *columns.below]
+    for parts in roles.compositions:
+        if set(parts) & set(chosen):
+            chosen += parts
+    for name in set(chosen) & set(roles.plain) & set(roles.parts):
+        raise DataError(f"{name!r} is imputed as a log-ratio, so it cannot also be used outside alr().")
+    for name in set(chosen) & set(roles.complete):
+        raise DataError(
+            f"{name!r} is the {roles.complete[name]}, which must be known for every row, so it cannot also "
+            "be expensive (imputed). Remove it from one of the two, or drop its gaps with "
+            "drop_incomplete=True."
+        )
+    complete = dict.fromkeys([name for name in roles.covariates if name not in chosen], "covariate")
+    complete |= {k: role for k, role in roles.complete.items() if role != "auxiliary" or k not in complete}
+    assayed = tuple(dict.fromkeys(chosen))
+    return replace(
+        roles,
+        complete=dict(reversed(complete.items())),
+        assayed=assayed,
+        expensive=tuple(ratio_name(name) if name in roles.parts else name for name in assayed),
+    )
 
 
 def _compositions(factors: Sequence[Factor], columns: Columns) -> dict[tuple[str, ...], ast.Call]:

@@ -3,7 +3,7 @@
 That happens in a direction d of the coefficients when every case has the largest x . d of its risk set.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -49,18 +49,28 @@ class Comparisons:
         return result
 
 
-def separating_terms(cohort: Cohort) -> list[str]:
+def by_cause(cohort: Cohort) -> list[Cohort]:
+    """The Cox model of the event, and then that of each competing cause, named as in `over_causes`."""
+    return [cohort] + [
+        replace(cohort, event=ends, terms=tuple(f"{term} ({cause})" for term in cohort.terms), competing=())
+        for cause, ends in cohort.competing
+    ]
+
+
+def separating_terms(cohort: Cohort, is_competing: bool = False) -> list[str]:
     """The terms in which the likelihood is monotone, such as a level without events.
 
     Single terms are always found, and so are combinations that are equal in all cases of a stratum, such
     as a reference level without events. Other combinations of terms without gaps are sought where
-    cases are few. Terms that read an expensive column are judged on the measured rows.
+    cases are few. Terms that read an expensive column are judged on the measured rows, but not for a
+    competing cause whose cases were mostly left unmeasured: a handful would often look separated.
     """
     cheap = np.array([feature is None for feature in cohort.features])
     found = np.zeros(len(cheap), bool)
     if cheap.any():
         found[cheap] = _separating(cohort.multipliers, np.flatnonzero(cheap), cohort, slice(None))
-    if not cheap.all():
+    unsampled = is_competing and cohort.measurements.complete[cohort.is_case].mean() < 0.5
+    if not cheap.all() and not unsampled:
         measured = ~np.isnan(cohort.design)
         patterns: dict[bytes, list[int]] = {}
         for term in np.flatnonzero(~cheap).tolist():

@@ -1,7 +1,7 @@
 """From a formula and a table to a checked cohort."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,45 +11,50 @@ from jaxtyping import Bool, Float, Int
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
 from bayescc_jax.files import as_table
-from bayescc_jax.formula.arguments import dotted_headers, read_subcohort
+from bayescc_jax.formula.arguments import dotted_headers
 from bayescc_jax.formula.columns import Columns, Report
-from bayescc_jax.formula.compiler import Compiler
-from bayescc_jax.formula.compositions import Composition, fit_composition, options_of
 from bayescc_jax.formula.encoding import Encoding
-from bayescc_jax.formula.factors import code_strata
 from bayescc_jax.formula.limits import MAX_ROWS, check_limit
 from bayescc_jax.formula.parsing import EXAMPLE, parse_formula, words_in
-from bayescc_jax.formula.terms import code_terms, matrix_of, split_terms
-from bayescc_jax.formula.trees import product
-from bayescc_jax.study import checks, measurements, sampling_checks
-from bayescc_jax.study.gaps import settle_gaps
-from bayescc_jax.study.outcome import read_outcome
-from bayescc_jax.study.roles import Roles, assign_roles
-from bayescc_jax.study.separation import Comparisons
+from bayescc_jax.study import checks, sampling_checks
+from bayescc_jax.study.assay_limits import withhold
+from bayescc_jax.study.coding import code_rows
+from bayescc_jax.study.people import rows_of
+from bayescc_jax.study.reading import Participants, read_participants, settle_columns
+from bayescc_jax.study.roles import assign_roles
+from bayescc_jax.study.spells import cut_at_periods, join_by_person
 
 
 @dataclass(frozen=True)
 class Study:
     """A cohort, and how it was read from the user's table.
 
+    A person has one or more of the table's rows, and a row is one spell unless `period()` cuts it.
+
     Attributes:
         formula: As the user wrote it.
-        cohort: The arrays, in the order of `table`.
+        cohort: The arrays. Spells are in the order of `table`, and people in their order of appearance.
         encoding: How to turn new rows into terms.
-        table: The rows used, with all of the user's columns and index, and any derived columns.
+        table: The rows used, with all of the user's columns and index, and any derived columns. A value
+            that a person has once is on all of their rows.
         given_table: The same rows as the user gave them, before any column was recoded.
+        id: The column that identifies people, if one was named.
+        person_of_row: Whose each row of the tables is.
+        first_row: The position in the tables of each person's earliest row.
+        row_of_spell: The position in the tables of the row that each spell comes from.
         expensive: The columns to impute, in the order of `cohort.measurements`.
         auxiliary: The auxiliaries, as columns or expressions.
         auxiliary_design: Their coded values.
         auxiliary_terms: The names of its columns.
-        subcohort: Whether each row is in it; None if none was named.
+        subcohort: Whether each person is in it; None if none was named.
         sampling_stratum: Codes 0, 1, ... of the sampling strata; None if none were named.
         sampling_labels: One for each sampling stratum.
         stratum_labels: One for each stratum of the baseline hazard.
         notes: Every reading or default that was chosen.
         warnings: Doubts, each of which was also issued as a `DataWarning`.
-        counts: Of rows, cases, measured, partly_measured, unmeasured, unmeasured_cases, subcohort (if
-            named), strata, never_at_risk and dropped. A row is measured if it is so in full.
+        counts: Of people: rows (all of them), cases, measured (assayed in full), partly_measured,
+            unmeasured, unmeasured_cases and never_at_risk, and where they apply subcohort, competing and
+            below_limit. Of the table's rows: dropped, and spells if an id was named. And of strata.
     """
 
     formula: str
@@ -57,12 +62,16 @@ class Study:
     encoding: Encoding
     table: pd.DataFrame
     given_table: pd.DataFrame
+    id: str | None
+    person_of_row: Int[np.ndarray, " rows"]
+    first_row: Int[np.ndarray, " people"]
+    row_of_spell: Int[np.ndarray, " spells"]
     expensive: tuple[str, ...]
     auxiliary: tuple[str, ...]
-    auxiliary_design: Float[np.ndarray, "rows auxiliaries"]
+    auxiliary_design: Float[np.ndarray, "spells auxiliaries"]
     auxiliary_terms: tuple[str, ...]
-    subcohort: Bool[np.ndarray, " rows"] | None
-    sampling_stratum: Int[np.ndarray, " rows"] | None
+    subcohort: Bool[np.ndarray, " people"] | None
+    sampling_stratum: Int[np.ndarray, " people"] | None
     sampling_labels: tuple[str, ...]
     stratum_labels: tuple[str, ...]
     notes: tuple[str, ...]
@@ -85,18 +94,25 @@ def prepare(
     sheet: str | int | None = None,
     encoding: str | None = None,
     whole_cohort: bool = True,
+    method: str | None = None,
 ) -> Study:
     """Read, check and encode a study.
 
     Args:
         formula: `Surv([entry,] time, event) ~ terms`.
-        data: A table or a file, with one row for each participant.
+        data: A table or a file, with one row for each participant unless `id` is given.
         expensive: The columns to impute. By default, the covariates that have gaps.
         auxiliary: Columns or transforms that help to impute, and are not in the Cox model.
         subcohort: The column, or a comparison, that marks the subcohort.
         sampling_strata: The columns within whose levels rows were sampled for measurement.
         drop_incomplete: Whether to drop the rows with gaps in columns that are not expensive.
+        id: The column that says whose each row is, where people have several (entry, time] rows.
+        competing: The column or comparison that marks a competing event, or one for each cause.
+        below_limit: For some columns, the assay's limit or the column that marks values below it.
+        sheet: Of a workbook.
+        encoding: Of a text file.
         whole_cohort: False for a weighted estimator, which has no prior and may get only the sampled rows.
+        method: The name of that estimator, for the checks of the design.
 
     Raises:
         DataError: If the formula or the data cannot be fitted.
@@ -117,125 +133,78 @@ def prepare(
     check_limit(len(table), MAX_ROWS, "rows", "Analyse a part of the cohort.")
     columns = Columns(table, report)
     parsed = parse_formula(formula, dotted_headers(columns, formula))
-    roles = assign_roles(
-        parsed, columns, expensive, auxiliary, sampling_strata, drop_incomplete, whole_cohort
+    roles, given = settle_columns(
+        assign_roles(parsed, columns, auxiliary, sampling_strata, competing),
+        columns,
+        id=id,
+        expensive=expensive,
+        below_limit=below_limit,
+        subcohort=subcohort,
+        drop_incomplete=drop_incomplete,
+        imputing=whole_cohort,
     )
-    dropped = settle_gaps(roles.complete, columns, drop_incomplete)
+    participants = read_participants(parsed, roles, columns, id, subcohort)
+    coded = code_rows(parsed, roles, columns, participants, whole_cohort)
+    people, windows = participants.people, coded.encoding.windows
+    cohort, row_of_spell = cut_at_periods(coded.cohort, windows)
 
-    outcome = read_outcome(parsed, columns)
-    members = None if subcohort is None else read_subcohort(subcohort, columns)
-    compositions = _derive_log_ratios(roles, columns, members, outcome.event)
-
-    compiler = Compiler(columns, roles.expensive)
-    measurements.check_ever_measured(compiler)
-    strata, stratum = code_strata(parsed.strata, compiler)
-    design = code_terms(parsed.terms, compiler, strata.expressions)
-    multipliers, features, inputs = split_terms(design, compiler)
-    multiplier_values, input_values = matrix_of(multipliers, compiler), matrix_of(inputs, compiler)
-
-    # A compiler of their own keeps what only the imputation model reads out of the stored encoding.
-    helper = Compiler(columns)
-    helpers = {name: product(parts) for name, parts in code_terms(roles.auxiliary, helper).columns.items()}
-    auxiliary_design = matrix_of(helpers, helper)
-    sampling, sampling_stratum = code_strata(roles.sampling_strata, helper)
-
-    predictors = measurements.main_effects(design, compiler)
-    predictors |= zip([*inputs, *helpers], [*input_values.T, *auxiliary_design.T], strict=True)
-    if parsed.entry and outcome.entry is not None:
-        predictors.setdefault(parsed.entry.text, outcome.entry)
-    imputing = whole_cohort and bool(roles.expensive)
-    needed = (
-        measurements.strata_with_own_intercept(stratum, outcome.event, strata.labels, compiler)
-        if imputing
-        else None
+    sampling_checks.check_design(
+        join_by_person(coded.cohort, people),
+        rows_of(columns, people.first),
+        roles,
+        participants.subcohort,
+        participants.baseline_sampling.codes,
+        has_id=id is not None,
+        method=method or (None if whole_cohort else "prentice"),
     )
-    predictors |= measurements.indicators(stratum, strata.labels, imputing, among=needed)
-    # Sampling may depend on the outcome, but the imputation model may not.
-    baseline = [f for f in roles.sampling_strata if roles.outcome.isdisjoint(map(columns.header, f.names))]
-    groups, group = code_strata(baseline, helper)
-    predictors |= measurements.indicators(group, groups.labels, imputing)
-
-    cohort = Cohort(
-        outcome.entry,
-        outcome.time,
-        outcome.event,
-        stratum,
-        tuple(design.columns),
-        multiplier_values,
-        features,
-        input_values,
-        measurements.gather(design, compiler, predictors, roles.outcome),
-        np.arange(len(stratum)),
-    )
-    if whole_cohort:
-        sampling_checks.check_whole_cohort(cohort, members, group, columns)
-    sampling_checks.check_who_is_measured(cohort, report)
-    sampling_checks.check_placeholders(roles.covariates, columns, outcome.event, members, group)
     checks.check_measured(cohort, whole_cohort, report)
-    checks.check_inputs(cohort, columns)
-    risk = Comparisons.of(cohort)
-    at_risk = checks.check_at_risk(risk, columns)
-    checks.check_rank(cohort, at_risk)
-    if whole_cohort:
-        checks.check_ties(risk, report)
-    checks.check_separation(cohort, has_prior=whole_cohort, report=report)
+    checks.check_inputs(coded.cohort, columns)
+    at_risk = checks.check_estimable(cohort, windows, whole_cohort, report)
+    never_at_risk = checks.count_never_at_risk(cohort.by_person(at_risk) > 0, participants.roster)
+    if cohort.measurements.limits is not None:
+        cohort = replace(cohort, measurements=withhold(cohort.measurements))
 
-    encoding = Encoding(
-        cohort.terms,
-        design.groups,
-        tuple(map(product, design.columns.values())),
-        tuple(compiler.variables),
-        tuple(coding.guard for coding in design.codings.values() if coding.guard),
-        strata,
-        compositions,
-        outcome.origin,
-        outcome.unit,
-    )
     report.raise_warnings()
     return Study(
         formula=formula,
         cohort=cohort,
-        encoding=encoding,
+        encoding=coded.encoding,
         table=columns.cleaned_table(),
-        given_table=columns.table,
+        given_table=given,
+        id=participants.roster.header,
+        person_of_row=people.of_row,
+        first_row=people.first,
+        row_of_spell=row_of_spell,
         expensive=roles.expensive,
         auxiliary=roles.auxiliary_names,
-        auxiliary_design=auxiliary_design,
-        auxiliary_terms=tuple(helpers),
-        subcohort=members,
-        sampling_stratum=sampling_stratum if roles.sampling_strata else None,
-        sampling_labels=sampling.labels if roles.sampling_strata else (),
-        stratum_labels=strata.labels,
+        auxiliary_design=coded.auxiliary_design[row_of_spell],
+        auxiliary_terms=coded.auxiliary_terms,
+        subcohort=participants.subcohort,
+        sampling_stratum=participants.sampling.codes if roles.sampling_strata else None,
+        sampling_labels=participants.sampling.labels if roles.sampling_strata else (),
+        stratum_labels=coded.encoding.stratum_labels,
         notes=tuple(report.notes),
         warnings=tuple(report.warnings),
-        counts=_count(cohort, members) | {"never_at_risk": int((~at_risk).sum()), "dropped": dropped},
+        counts=_count(cohort, participants)
+        | {"never_at_risk": never_at_risk, "dropped": len(table) - len(given)},
     )
 
 
-def _derive_log_ratios(
-    roles: Roles, columns: Columns, subcohort: np.ndarray | None, event: np.ndarray
-) -> tuple[Composition, ...]:
-    reference = (~event, "measured non-cases") if subcohort is None else (subcohort, "subcohort")
-    compositions = tuple(
-        fit_composition(columns, parts, *reference, **options_of(node, columns))
-        for parts, node in roles.compositions.items()
-    )
-    for composition in compositions:
-        composition.derive(columns)
-    return compositions
-
-
-def _count(cohort: Cohort, subcohort: np.ndarray | None) -> dict[str, int]:
-    complete = cohort.measurements.complete
-    unmeasured = ~complete & np.isnan(cohort.measurements.values).all(axis=1)
+def _count(cohort: Cohort, participants: Participants) -> dict[str, int]:
+    measurements = cohort.measurements
+    complete = measurements.assayed.all(axis=1)
+    unmeasured = ~complete & ~measurements.assayed.any(axis=1)
     masks = {
-        "cases": cohort.event,
+        "cases": cohort.is_case,
         "measured": complete,
         "partly_measured": ~complete & ~unmeasured,
         "unmeasured": unmeasured,
-        "unmeasured_cases": unmeasured & cohort.event,
+        "unmeasured_cases": unmeasured & cohort.is_case,
+        "subcohort": participants.subcohort,
+        "competing": participants.ending > 1 if cohort.competing else None,
+        "below_limit": None if measurements.limits is None else measurements.is_below_limit.any(axis=1),
     }
-    if subcohort is not None:
-        masks["subcohort"] = subcohort
-    counts = {name: int(mask.sum()) for name, mask in masks.items()}
-    return {"rows": len(complete), **counts, "strata": int(cohort.stratum.max()) + 1}
+    counts = {name: int(mask.sum()) for name, mask in masks.items() if mask is not None}
+    if participants.roster.header is not None:
+        counts["spells"] = len(participants.people.of_row)
+    return {"rows": cohort.people, **counts, "strata": cohort.strata}

@@ -105,7 +105,8 @@ def test_code_that_looks_across_rows_is_not_repeated_on_new_rows(term, table):
         {"terms": {"x": "__import__('os')"}},
         {"terms": {"x": ["variable", 99]}},
         {"variables": [{"name": "x", "kind": "number", "computed": True, "code": "1"}]},
-        {"version": 2},
+        {"version": 3},
+        {"windows": []},
         {"strata": None},
     ],
 )

@@ -1,0 +1,116 @@
+"""The second step: the formula's terms and the imputation model's predictors, as numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.formula.columns import Columns
+from bayescc_jax.formula.compiler import Compiler
+from bayescc_jax.formula.compositions import Composition, fit_composition, options_of
+from bayescc_jax.formula.encoding import Encoding
+from bayescc_jax.formula.factors import code_strata
+from bayescc_jax.formula.parsing import Formula
+from bayescc_jax.formula.terms import code_terms, matrix_of, split_terms
+from bayescc_jax.formula.trees import product
+from bayescc_jax.study import assay_limits, measurements
+from bayescc_jax.study.people import rows_of
+from bayescc_jax.study.reading import Participants
+from bayescc_jax.study.roles import Roles
+
+
+@dataclass(frozen=True)
+class CodedRows:
+    """The user's rows as numbers.
+
+    Attributes:
+        cohort: With a spell for each row. Terms are not yet confined to their periods, and values below a
+            limit stand at it.
+        auxiliary_design: The auxiliaries' coded values.
+        auxiliary_terms: The names of its columns.
+    """
+
+    cohort: Cohort
+    encoding: Encoding
+    auxiliary_design: Float[np.ndarray, "rows auxiliaries"]
+    auxiliary_terms: tuple[str, ...]
+
+
+def code_rows(
+    formula: Formula, roles: Roles, columns: Columns, participants: Participants, whole_cohort: bool
+) -> CodedRows:
+    people, outcome = participants.people, participants.outcome
+    compositions = _derive_log_ratios(roles, columns, participants)
+    compiler = Compiler(columns, roles.expensive, people)
+    measurements.check_ever_measured(compiler)
+    strata, stratum = code_strata(formula.strata, compiler)
+    design = code_terms(formula.terms, compiler, strata.expressions)
+    multipliers, features, inputs = split_terms(design, compiler)
+    multiplier_values, input_values = matrix_of(multipliers, compiler), matrix_of(inputs, compiler)
+
+    # A compiler of their own keeps what only the imputation model reads out of the stored encoding.
+    helper = Compiler(columns, people=people)
+    helpers = {name: product(parts) for name, parts in code_terms(roles.auxiliary, helper).columns.items()}
+    auxiliary_design = matrix_of(helpers, helper)
+
+    by_row = measurements.main_effects(design, compiler)
+    by_row |= zip([*inputs, *helpers], [*input_values.T, *auxiliary_design.T], strict=True)
+    if formula.entry and outcome.entry is not None:
+        by_row.setdefault(formula.entry.text, outcome.entry)
+    predictors = {name: values[people.first] for name, values in by_row.items()}
+    imputing, at_entry = whole_cohort and bool(roles.expensive), stratum[people.first]
+    needed = (
+        measurements.strata_with_own_intercept(at_entry, participants.ending > 0, strata.labels, compiler)
+        if imputing
+        else None
+    )
+    predictors |= measurements.indicators(at_entry, strata.labels, imputing, among=needed)
+    sampling = participants.baseline_sampling
+    predictors |= measurements.indicators(sampling.codes, sampling.labels, imputing)
+    baseline = rows_of(columns, people.first)
+    measured = measurements.gather(design, compiler, predictors, baseline, roles.outcome)
+
+    cohort = Cohort(
+        outcome.entry,
+        outcome.time,
+        outcome.event,
+        stratum,
+        tuple(design.columns),
+        multiplier_values,
+        features,
+        input_values,
+        assay_limits.mark(measured, baseline),
+        people.of_row,
+        participants.competing,
+    )
+    encoding = Encoding(
+        cohort.terms,
+        design.groups,
+        tuple(map(product, design.columns.values())),
+        tuple(compiler.variables),
+        tuple(coding.guard for coding in design.codings.values() if coding.guard),
+        strata,
+        compositions,
+        outcome.origin,
+        outcome.unit,
+        tuple(design.windows.values()),
+        tuple(name for name, _ in participants.competing),
+    )
+    return CodedRows(cohort, encoding, auxiliary_design, tuple(helpers))
+
+
+def _derive_log_ratios(roles: Roles, columns: Columns, participants: Participants) -> tuple[Composition, ...]:
+    if not roles.compositions:
+        return ()
+    baseline, subcohort = rows_of(columns, participants.people.first), participants.subcohort
+    reference = (
+        (participants.ending != 1, "measured non-cases") if subcohort is None else (subcohort, "subcohort")
+    )
+    compositions = tuple(
+        fit_composition(baseline, parts, *reference, **options_of(node, columns))
+        for parts, node in roles.compositions.items()
+    )
+    for composition in compositions:
+        composition.derive(columns)
+    return compositions
