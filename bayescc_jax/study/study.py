@@ -38,6 +38,7 @@ class Study:
         table: The rows used, with all of the user's columns and index, and any derived columns. A value
             that a person has once is on all of their rows.
         given_table: The same rows as the user gave them, before any column was recoded.
+        columns_read: The headers of the columns that the study depends on.
         id: The column that identifies people, if one was named.
         person_of_row: Whose each row of the tables is.
         first_row: The position in the tables of each person's earliest row.
@@ -62,6 +63,7 @@ class Study:
     encoding: Encoding
     table: pd.DataFrame
     given_table: pd.DataFrame
+    columns_read: tuple[str, ...]
     id: str | None
     person_of_row: Int[np.ndarray, " rows"]
     first_row: Int[np.ndarray, " people"]
@@ -171,6 +173,9 @@ def prepare(
         encoding=coded.encoding,
         table=columns.cleaned_table(),
         given_table=given,
+        columns_read=tuple(
+            h for h in given.columns if h in columns.cleaned or h == participants.roster.header
+        ),
         id=participants.roster.header,
         person_of_row=people.of_row,
         first_row=people.first,

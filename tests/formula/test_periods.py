@@ -33,7 +33,8 @@ def test_everyone_at_risk_has_the_terms_of_that_time(full_table, outcome):
     table = table[table.entry < table.time].reset_index(drop=True)
     study = read("age:period(2, 5) + ldl + ldl:period(4)", table, outcome)
     cohort, encoding = study.cohort, Encoding.from_json(study.encoding.to_json())
-    assert encoding == study.encoding and encoding.periods == (2, 4, 5)
+    assert encoding == study.encoding
+    assert encoding.periods == (2, 4, 5)
     for t in np.unique(table.time):
         at_risk = table[(table.time >= t) & ((table.entry < t) | ("entry" not in outcome))]
         spells = (cohort.entry < t) & (t <= cohort.time)

@@ -29,7 +29,8 @@ def test_a_row_with_the_event_too_is_a_case(deaths):
 
 def test_the_imputation_model_cannot_see_a_competing_event(deaths):
     covariates = prepare(FORMULA, deaths, competing=CAUSES).cohort.measurements.covariates
-    assert "cause" not in covariates and "age" in covariates
+    assert "cause" not in covariates
+    assert "age" in covariates
     with pytest.raises(DataError, match="'dead' is part of the outcome"):
         prepare(FORMULA, deaths, competing="dead", auxiliary=["dead"])
 
@@ -46,7 +47,7 @@ def test_competing_cases_may_be_measured_or_not(deaths, full_table):
         ("cause == 'heart'", "has no events: it holds only for cases"),
         ("stage > 7", "has no events: it holds for no row"),
         ("cause", 'Say which value it is, as in competing="cause == '),
-        ("crp > 1", "'crp' is the competing event, which must be known"),
+        ("ldl > 1", "The competing event 'ldl' is missing in"),
         (3, "competing= takes names"),
     ],
 )
@@ -65,8 +66,8 @@ def test_each_cause_is_checked_on_its_own(deaths):
     deaths["late"] = (deaths.cause == "cancer") & (deaths.time > 5)
     with pytest.raises(DataError, match=r"period 'up to 3' has no events, so .*\(late\)"):
         prepare("Surv(time, event) ~ crp:period(3)", deaths, competing="late")
+    young = (deaths.time < 4) & (deaths.stage == 1)
     with pytest.raises(DataError, match=r"'young \(late\)' is constant"):
-        young = (deaths.time < 4) & (deaths.stage == 1)
         prepare("Surv(time, event) ~ crp + young", deaths.assign(young=young), competing="late")
 
 

@@ -113,7 +113,7 @@ def test_ids_are_compared_as_written(rows):
 
 def test_a_dropped_row_leaves_its_person_and_their_measurement(rows):
     rows.loc[:2, ["age", "crp"]] = [[np.nan, 1.5], [51, np.nan], [54, np.nan]]
-    with pytest.raises(DataError, match="'age' has different values .* cheap covariate that changes"):
+    with pytest.raises(DataError, match=r"'age' has different values .* cheap covariate that changes"):
         read(rows)
     study = read(rows, drop_incomplete=True)
     assert (study.counts["rows"], study.counts["dropped"], study.expensive) == (401, 1, ("crp",))
