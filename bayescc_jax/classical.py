@@ -3,7 +3,7 @@
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -14,8 +14,10 @@ from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from bayescc_jax.formula.arguments import as_names
 from bayescc_jax.formula.columns import label_of
 from bayescc_jax.study.study import Study, prepare
+from bayescc_jax.weighted.estimate import Estimate, wald_columns
 from bayescc_jax.weighted.methods import Method, estimate, find_method
-from bayescc_jax.weighted.sample import wald_columns
+from bayescc_jax.weighted.risk import AbsoluteRisk, risk_interval
+from bayescc_jax.weighted.sample import spell_ends
 
 CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
@@ -43,6 +45,7 @@ class WeightedFit:
     problem: str | None
     design: tuple[str, ...]
     notes: tuple[str, ...]
+    _source: tuple[Study, Estimate] | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -53,6 +56,50 @@ class WeightedFit:
         """By term: `coef`, `se`, the Wald interval `lower` to `upper`, these as hazard ratios, and `p`."""
         columns = wald_columns(self.coef.to_numpy(), np.sqrt(np.diag(self.covariance)), level)
         return pd.DataFrame(columns, index=self.coef.index)
+
+    def risk(self, new_rows: Any, times: Any, start: Any = None) -> pd.DataFrame:
+        """Absolute risk, with the variance of the sampling design. With `competing`, cumulative incidence.
+
+        Args:
+            new_rows: A table with every covariate and stratum, in the units and spelling of the data.
+            times: Points on the fit's time axis. One past the end of follow-up gets a `DataWarning`.
+            start: Condition on being at risk at this time: one for all rows, or one for each.
+
+        Returns:
+            A line for each `row` and `time`: the estimate `mean`, its standard error `sd`, the 95% interval
+            `lower` to `upper`, and whether the time is `beyond_follow_up`.
+
+        Raises:
+            DataError: If the fit did not converge, its method is "npmle", or a row has a gap.
+        """
+        if self.problem:
+            raise DataError(f"A fit that did not converge gives no risks. {self.problem}")
+        if self._source is None or self._source[1].design is None:
+            raise DataError(
+                f"method={self.method!r} gives no risks. Choose a method with weights, such as 'lin-ying'."
+            )
+        study, result = self._source
+        encoding, cuts = study.encoding, getattr(study.encoding, "periods", ())
+        terms = np.stack(
+            [encoding.design(new_rows), *(encoding.design(new_rows, k + 1) for k in range(len(cuts)))], axis=1
+        )
+        stratum, ends = encoding.strata(new_rows), _times(study, times, "times")
+        starts = np.array([-np.inf]) if start is None else _times(study, start, "start")
+        if len(starts) not in (1, len(terms)):
+            raise DataError(f"Give one start, or one for each of the {len(terms)} rows, not {len(starts)}.")
+        starts = np.broadcast_to(starts, len(terms))
+        risk = AbsoluteRisk(study.cohort, self._source[1].design, result.ties, result.coef, cuts)
+        for doubt in risk.doubts(stratum, starts, ends):
+            warnings.warn(doubt, DataWarning, stacklevel=2)
+        mean, sd = risk(terms, stratum, starts, ends).reshape(2, -1)
+        lower, upper = risk_interval(mean, sd)
+        is_labelled = isinstance(new_rows, pd.DataFrame) and len(new_rows) == len(terms)
+        labels = new_rows.index.to_flat_index() if is_labelled else pd.RangeIndex(len(terms))
+        asked = {"row": labels.repeat(len(ends)), "time": np.tile(ends, len(terms))}
+        beyond = (ends > risk.last[stratum, None]).ravel()
+        return pd.DataFrame(
+            asked | {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "beyond_follow_up": beyond}
+        )
 
     def __repr__(self) -> str:
         heading = f"Cox regression: {find_method(self.method).title}, with {self.ties.title()}'s ties"
@@ -169,8 +216,16 @@ def _fit(
         problem=result.problem,
         design=_describe(study, method, sizes, strata),
         notes=notes,
+        _source=(study, result),
     )
     return fit, result.doubts
+
+
+def _times(study: Study, times: Any, name: str) -> np.ndarray:
+    is_flat = times is not None and np.ndim(times) <= 1 and np.size(times) > 0
+    if not (is_flat and np.isfinite(values := study.encoding.times(times)).all()):
+        raise DataError(f"{name} must be one finite time or a flat list of them, such as [5, 10].")
+    return values
 
 
 def _levels(study: Study, strata: Sequence[str]) -> list[Any]:
@@ -224,11 +279,14 @@ def _describe(
     study: Study, method: Method, sizes: list[float] | None, strata: Sequence[str]
 ) -> tuple[str, ...]:
     cohort = study.cohort
-    rows, measured = len(cohort.time), ~np.isnan(cohort.design).any(axis=1)
+    rows, measured = cohort.people, cohort.by_person(np.isnan(cohort.design).any(axis=1)) == 0
     size = rows if sizes is None else round(sum(sizes))
     facts = [f"{size:,} members" + (f" ({rows:,} in the table)" if size > rows else "")]
     facts.append(f"{cohort.event.sum():,} cases")
-    if cohort.entry is not None:
+    facts += [f"{ends.sum():,} competing events ({name})" for name, ends in cohort.competing]
+    if study.counts.get("spells", rows) > rows:
+        facts.append(f"{study.counts['spells']:,} rows of follow-up")
+    elif cohort.entry is not None and np.isfinite(cohort.entry[spell_ends(cohort)[0]]).any():
         facts.append("late entry")
     if cohort.stratum.any():
         facts.append(f"{cohort.stratum.max() + 1:,} baseline hazards")
@@ -237,7 +295,7 @@ def _describe(
     groups = 1 if study.sampling_stratum is None else study.sampling_stratum.max() + 1
     within = f"within {groups:,} strata" + (f" of {', '.join(strata)}" if strata else "")
     if method.needs_subcohort and study.subcohort is not None:
-        members, among = study.subcohort.sum(), (study.subcohort & cohort.event).sum()
+        members, among = study.subcohort.sum(), (study.subcohort & cohort.is_case).sum()
         lines.append(
             f"Subcohort  {members:,} members ({members / size:.1%}), {among:,} "
             f"of them cases, drawn at random {within if groups > 1 else 'from the whole cohort'}"
@@ -246,5 +304,5 @@ def _describe(
         lines.append(
             f"Controls   drawn from the risk sets, {f'matched {within}' if groups > 1 else 'unmatched'}"
         )
-    cases = (measured & cohort.event).sum()
+    cases = (measured & cohort.is_case).sum()
     return (*lines, f"Measured   {cases:,} cases and {measured.sum() - cases:,} non-cases")

@@ -8,6 +8,7 @@ from bayescc_jax.results.comparison import compare
 from bayescc_jax.study.study import prepare
 from bayescc_jax.weighted import METHODS
 
+DESIGNED = [method for method in METHODS if method.name != "weights"]
 FORMULA = "Surv(time, event) ~ biomarker + age"
 
 
@@ -28,7 +29,7 @@ def test_summary_holds_wald_intervals_and_tests(study):
     np.testing.assert_allclose(summary["p"], stats.chi2.sf((summary["coef"] / summary["se"]) ** 2, 1))
 
 
-@pytest.mark.parametrize("method", [method.name for method in METHODS if not method.needs_every_row])
+@pytest.mark.parametrize("method", [method.name for method in DESIGNED if not method.needs_every_row])
 @pytest.mark.parametrize("strata", [[], ["site"], ["site", "smoker"]], ids=len)
 def test_the_sample_with_cohort_size_equals_the_whole_cohort(study, method, strata):
     sizes = study.groupby(strata).size().iloc[::-1] if strata else len(study)
@@ -39,7 +40,7 @@ def test_the_sample_with_cohort_size_equals_the_whole_cohort(study, method, stra
     pd.testing.assert_frame_equal(sample.summary(), whole.summary())
 
 
-@pytest.mark.parametrize("method", [method.name for method in METHODS])
+@pytest.mark.parametrize("method", [method.name for method in DESIGNED])
 def test_the_sample_alone_is_never_taken_for_the_cohort(study, method):
     with pytest.raises(bcc.DataError, match="whole cohort"):
         bcc.weighted_cox(FORMULA, study.dropna(), method=method)

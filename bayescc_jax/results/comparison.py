@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.study.study import Study
+from bayescc_jax.weighted.estimate import wald_columns
 from bayescc_jax.weighted.methods import estimate
-from bayescc_jax.weighted.sample import wald_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +25,17 @@ class Comparison:
 
 
 def compare(study: Study) -> Comparison | None:
-    """Prentice's estimate, or its stratified form if the subcohort is; None without a subcohort."""
+    """Prentice's estimate, or its stratified form if the subcohort is; None without a subcohort.
+
+    A flag that is the same for all the cases does not say which were drawn, which Lin-Ying never asks.
+    """
     if study.subcohort is None:
         return None
     is_stratified = len(study.sampling_labels) > 1
     method, name = ("borgan-i", "Borgan I") if is_stratified else ("prentice", "Prentice")
+    flags = study.subcohort[study.cohort.is_case]
+    if not flags.any() or (flags.all() and not study.subcohort.all()):
+        method, name = ("borgan-ii", "Borgan II") if is_stratified else ("lin-ying", "Lin-Ying")
     weighted = estimate(
         study.cohort,
         study.subcohort,

@@ -1,6 +1,6 @@
 """The classical estimators, on arrays."""
 
+from bayescc_jax.weighted.estimate import Estimate
 from bayescc_jax.weighted.methods import METHODS, estimate
-from bayescc_jax.weighted.sample import Estimate
 
 __all__ = ["METHODS", "Estimate", "estimate"]

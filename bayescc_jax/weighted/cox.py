@@ -21,7 +21,7 @@ _SETTLED_MOVE = 1e-3
 
 
 class Weights(NamedTuple):
-    """The three parts that a row can play. The estimators differ only in these.
+    """The three parts that a spell can play. The estimators differ only in these.
 
     Attributes:
         event: Its event's weight in the pseudo-likelihood; zero if it has none that counts.
@@ -29,40 +29,53 @@ class Weights(NamedTuple):
         at_event: Its weight in the risk set of its own event.
     """
 
-    event: Float[np.ndarray, " rows"]
-    at_risk: Float[np.ndarray, " rows"]
-    at_event: Float[np.ndarray, " rows"]
+    event: Float[np.ndarray, " spells"]
+    at_risk: Float[np.ndarray, " spells"]
+    at_event: Float[np.ndarray, " spells"]
 
     @classmethod
-    def constant(cls, weight: Float[np.ndarray, " rows"], event: np.ndarray) -> "Weights":
+    def constant(cls, weight: Float[np.ndarray, " spells"], event: np.ndarray) -> "Weights":
         """Ordinary case weights."""
         return cls(weight * event, weight, weight * event)
+
+    @classmethod
+    def of_people(
+        cls, cohort: Cohort, event: np.ndarray, at_risk: np.ndarray, at_event: np.ndarray
+    ) -> "Weights":
+        """From each person's weight in each part."""
+        person = cohort.person
+        return cls(event[person] * cohort.event, at_risk[person], at_event[person] * cohort.event)
 
 
 @dataclass(frozen=True)
 class CoxFit:
-    """A solution and its weighted residuals, which are zero for rows with no weight.
+    """A solution and its weighted residuals, summed over each person's spells. No weight, no residual.
 
     Attributes:
         coef: The log hazard ratios.
-        inverse_information: The variance, if the rows are a whole cohort.
+        inverse_information: The variance, if these people are a whole cohort.
         schoenfeld: Each event's covariates less their mean in its risk set.
-        exposure: What a row adds to the score by standing in risk sets.
+        exposure: What a person adds to the score by standing in risk sets.
         uncompared: How many events had nobody in their risk set, and so say nothing.
         problem: Why the solution cannot be trusted; None if it can.
     """
 
     coef: Float[np.ndarray, " terms"]
     inverse_information: Float[np.ndarray, "terms terms"]
-    schoenfeld: Float[np.ndarray, "rows terms"]
-    exposure: Float[np.ndarray, "rows terms"]
+    schoenfeld: Float[np.ndarray, "people terms"]
+    exposure: Float[np.ndarray, "people terms"]
     uncompared: int
     problem: str | None
 
     @property
-    def score(self) -> Float[np.ndarray, "rows terms"]:
+    def score(self) -> Float[np.ndarray, "people terms"]:
         """The score residuals."""
         return self.schoenfeld + self.exposure
+
+    @property
+    def influence(self) -> Float[np.ndarray, "people terms"]:
+        """How far each person moves the coefficients."""
+        return self.score @ self.inverse_information
 
     def sandwich(self, score_variance: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "terms terms"]:
         """Carry a variance of the score over to the coefficients."""
@@ -77,7 +90,7 @@ def fit_cox(
     Raises:
         DataError: If the rows with weight say nothing about some term.
     """
-    likelihood = _PseudoLikelihood(cohort, cohort.design, weights, ties)
+    likelihood = PseudoLikelihood(cohort, cohort.design, weights, ties)
     point = likelihood.at(np.zeros(len(cohort.terms)))
     require_identified(point.information / weights.event.sum(), cohort.terms)
     if start is not None and (given := likelihood.at(start * likelihood.scale)).value > point.value:
@@ -109,7 +122,7 @@ def cox_at(
     coef: Float[np.ndarray, " terms"],
 ) -> CoxFit:
     """The information and residuals at given coefficients, for any design on the cohort's follow-up."""
-    likelihood = _PseudoLikelihood(cohort, design, weights, ties)
+    likelihood = PseudoLikelihood(cohort, design, weights, ties)
     return likelihood.report(likelihood.at(coef * likelihood.scale), None)
 
 
@@ -145,16 +158,19 @@ def _inverse(information: np.ndarray) -> np.ndarray:
 
 
 class _Point(NamedTuple):
+    """The pseudo-likelihood at some coefficients. `risk` and `hazard` are for predictors less `shift`."""
+
     beta: Float[np.ndarray, " terms"]
     value: float
     score: Float[np.ndarray, " terms"]
     information: Float[np.ndarray, "terms terms"]
+    shift: float
     risk: Float[np.ndarray, " rows"]
     hazard: Float[np.ndarray, " events"]
     mean: Float[np.ndarray, "terms events"]
 
 
-class _PseudoLikelihood:
+class PseudoLikelihood:
     """The pseudo-likelihood of the rows with weight, with each term centred and of unit range.
 
     It has one factor for each event. In Efron's form the r-th of d tied factors keeps 1 - r / d of the
@@ -162,8 +178,8 @@ class _PseudoLikelihood:
     """
 
     def __init__(self, cohort: Cohort, design: np.ndarray, weights: Weights, ties: Ties) -> None:
-        self.shape = design.shape
         self.rows = rows = np.flatnonzero((weights.event > 0) | (weights.at_risk > 0))
+        self.person, self.people = cohort.person[rows], cohort.people
         event, self.at_risk, at_event = (weight[rows] for weight in weights)
         is_case = event > 0
         entry = None if cohort.entry is None else cohort.entry[rows]
@@ -183,7 +199,8 @@ class _PseudoLikelihood:
         self.kept = 1 - rank / self.tied if ties == "efron" else np.ones(len(cases))
         self.factor_weight = np.bincount(self.slot, self.event)[self.slot] / self.tied
 
-        centred = design[rows] - design[rows].mean(axis=0)
+        self.centre = design[rows].mean(axis=0)
+        centred = design[rows] - self.centre
         spread = np.ptp(centred, axis=0)
         self.scale = np.where(spread > 0, spread, np.maximum(np.abs(centred[0]), 1.0))
         self.moments = np.vstack([np.ones(len(rows)), (centred / self.scale).T])
@@ -191,14 +208,14 @@ class _PseudoLikelihood:
 
     def at(self, beta: Float[np.ndarray, " terms"]) -> _Point:
         eta = beta @ self.design
-        eta -= eta.max()
+        eta -= (shift := eta.max())
         risk = np.exp(eta)
         weighted = self.moments * risk
         sums = self.survivors.over_rows(weighted * self.at_risk)[:, self.slot]
         sums += self.kept * self._by_time(weighted[:, self.cases] * self.at_event)[:, self.slot]
         if (sums[0] < 1e-290).any():
             return _Point(
-                beta, -np.inf, beta * np.nan, np.outer(beta, beta) * np.nan, risk, sums[0], sums[1:]
+                beta, -np.inf, beta * np.nan, np.outer(beta, beta) * np.nan, shift, risk, sums[0], sums[1:]
             )
         hazard, mean = self.factor_weight / sums[0], sums[1:] / sums[0]
         expected = risk * self._while_at_risk(hazard[None])[0]
@@ -207,19 +224,40 @@ class _PseudoLikelihood:
             value=self.event @ eta[self.cases] - self.factor_weight @ np.log(sums[0]),
             score=self.design[:, self.cases] @ self.event - mean @ self.factor_weight,
             information=(self.design * expected) @ self.design.T - (mean * self.factor_weight) @ mean.T,
+            shift=shift,
             risk=risk,
             hazard=hazard,
             mean=mean,
         )
 
     def report(self, point: _Point, problem: str | None) -> CoxFit:
-        schoenfeld, exposure = np.zeros((2, *self.shape))
         mean = self._by_time(point.mean)[:, self.slot] / self.tied
-        schoenfeld[self.rows[self.cases]] = (self.event * (self.design[:, self.cases] - mean)).T * self.scale
+        schoenfeld = (
+            self._by_person(self.event * (self.design[:, self.cases] - mean), self.cases) * self.scale
+        )
         sums = self._while_at_risk(np.vstack([point.hazard, point.hazard * point.mean]))
-        exposure[self.rows] = (point.risk * (sums[1:] - self.design * sums[0])).T * self.scale
+        exposure = self._by_person(point.risk * (sums[1:] - self.design * sums[0])) * self.scale
         variance = _inverse(point.information) / np.outer(self.scale, self.scale)
         return CoxFit(point.beta / self.scale, variance, schoenfeld, exposure, self.uncompared, problem)
+
+    def hazard_influence(
+        self, point: _Point, slopes: Float[np.ndarray, "sums events"]
+    ) -> Float[np.ndarray, "people sums"]:
+        """How far each person moves some sums of the hazard's jumps, at fixed coefficients.
+
+        Args:
+            point: Where the jumps are taken.
+            slopes: Each sum's derivative by the logarithm of each event's jump.
+        """
+        per_weight = slopes / self.factor_weight
+        as_case = self.event * self._by_time(per_weight)[:, self.slot] / self.tied
+        at_risk = point.risk * self._while_at_risk(per_weight * point.hazard)
+        return self._by_person(as_case, self.cases) - self._by_person(at_risk)
+
+    def _by_person(
+        self, values: Float[np.ndarray, "columns chosen"], chosen: np.ndarray | slice = slice(None)
+    ) -> Float[np.ndarray, "people columns"]:
+        return sum_by(self.person[chosen], values, self.people).T
 
     def _by_time(self, values: Float[np.ndarray, "columns events"]) -> Float[np.ndarray, "columns times"]:
         return sum_by(self.slot, values, self.times)

@@ -6,16 +6,18 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
 from bayescc_jax.weighted import case_cohort
 from bayescc_jax.weighted.calibration import calibrated
-from bayescc_jax.weighted.cox import Ties, Weights, fit_cox
+from bayescc_jax.weighted.cox import Ties, fit_cox
+from bayescc_jax.weighted.estimate import Estimate
+from bayescc_jax.weighted.given import given_weights
 from bayescc_jax.weighted.nested import nested_case_control
 from bayescc_jax.weighted.npmle import npmle
-from bayescc_jax.weighted.sample import Estimate, Sample
+from bayescc_jax.weighted.sample import Sample
 
 
 class Method(NamedTuple):
@@ -47,8 +49,10 @@ def full_cohort(sample: Sample, ties: Ties) -> Estimate:
             f"method='full-cohort' needs every value, but {(~sample.measured).sum():,} rows lack {term!r} or "
             "another term. Choose a method for the sampling design, such as 'prentice'."
         )
-    fit = fit_cox(cohort, Weights.constant(np.ones(len(cohort.time)), cohort.event), ties)
-    return Estimate(fit.coef, fit.inverse_information, ties, fit.problem)
+    everyone = np.ones(cohort.people)
+    return Estimate.of(
+        fit_cox(cohort, sample.weights(everyone), ties), sample.design(everyone, robust=False), ties
+    )
 
 
 METHODS = (
@@ -66,6 +70,7 @@ METHODS = (
     ),
     Method("full-cohort", "full cohort", full_cohort, False, True, ("full", "cox")),
     Method("npmle", "nonparametric maximum likelihood", npmle, False, True),
+    Method("weights", "the table's own weights", given_weights, False),
 )
 
 
@@ -82,28 +87,30 @@ def find_method(name: str) -> Method:
 
 def estimate(
     cohort: Cohort,
-    subcohort: Bool[np.ndarray, " rows"] | None = None,
+    subcohort: Bool[np.ndarray, " people"] | None = None,
     method: str = "prentice",
     cohort_size: float | Sequence[float] | None = None,
     *,
     ties: str = "efron",
-    sampling_stratum: Int[np.ndarray, " rows"] | None = None,
+    sampling_stratum: Int[np.ndarray, " people"] | None = None,
     labels: Sequence[str] | None = None,
     controls: float | None = None,
+    weights: Float[np.ndarray, " spells"] | None = None,
 ) -> Estimate:
     """Apply a classical estimator to arrays. It warns of nothing: read the result's problem and doubts.
 
     Args:
         cohort: The whole cohort, or all its cases and the subcohort.
-        subcohort: Each row's membership.
+        subcohort: Each person's membership.
         method: The name of one of `METHODS`.
-        cohort_size: The whole cohort's size in each sampling stratum; by default, the rows in hand.
+        cohort_size: The whole cohort's size in each sampling stratum; by default, the people in hand.
         ties: "efron" or "breslow".
         sampling_stratum: Codes 0, 1, ... of the sampling strata, or of the groups that controls match.
         labels: Their names, for messages.
         controls: The number drawn for each case in a nested case-control sample.
+        weights: The table's own sampling weights, for the method "weights".
     """
-    chosen, rows = find_method(method), len(cohort.time)
+    chosen, people = find_method(method), cohort.people
     if (rule := str(ties).lower()) not in ("efron", "breslow"):
         raise DataError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
     if controls is not None and (chosen.run is not nested_case_control or not 0 < controls < np.inf):
@@ -115,18 +122,19 @@ def estimate(
             f"method={chosen.name!r} needs to know the subcohort. Name its 0/1 column in subcohort=."
         )
 
-    stratum = np.zeros(rows, int) if sampling_stratum is None else np.asarray(sampling_stratum, int)
+    stratum = np.zeros(people, int) if sampling_stratum is None else np.asarray(sampling_stratum, int)
     in_hand = np.bincount(stratum)
     sample = Sample(
         cohort=cohort,
-        subcohort=np.zeros(rows, bool) if subcohort is None else np.asarray(subcohort, bool),
+        subcohort=np.zeros(people, bool) if subcohort is None else np.asarray(subcohort, bool),
         stratum=stratum,
         sizes=np.atleast_1d(np.asarray(in_hand if cohort_size is None else cohort_size, float)),
         labels=tuple(map(str, range(len(in_hand))) if labels is None else labels),
         controls=controls,
+        given_weights=weights,
     )
     doubts = _check_sizes(sample, chosen, in_hand, stated=cohort_size is not None)
-    if not (cohort.event & sample.measured).any():
+    if not (cohort.is_case & sample.measured).any():
         raise DataError(
             "No case is measured in full, so there is nothing to compare. Check the event column."
         )
@@ -137,14 +145,16 @@ def estimate(
 
 def _check_sizes(sample: Sample, method: Method, in_hand: np.ndarray, *, stated: bool) -> tuple[str, ...]:
     """Refuse cohort sizes that cannot be right, and return doubts about those that hardly can."""
-    sizes = sample.sizes
+    sizes, unit = sample.sizes, "rows" if len(sample.cohort.time) == sample.cohort.people else "people"
+    if method.run is given_weights:
+        return ()
     if sizes.shape != in_hand.shape:
         raise DataError(f"cohort_size needs one size for each sampling stratum: {list(sample.labels)}.")
     if (short := ~(np.isfinite(sizes) & (sizes >= in_hand))).any():
         code = short.argmax()
         where = f" in the sampling stratum {sample.labels[code]}" if len(sizes) > 1 else ""
         raise DataError(
-            f"cohort_size is {sizes[code]:g}{where}, but the table has {in_hand[code]:,} rows. "
+            f"cohort_size is {sizes[code]:g}{where}, but the table has {in_hand[code]:,} {unit}. "
             "Give the number of members of the whole cohort, sampled or not."
         )
     if (sizes > in_hand).any():
@@ -157,7 +167,7 @@ def _check_sizes(sample: Sample, method: Method, in_hand: np.ndarray, *, stated:
     if (
         not sample.subcohort.any()
         or sample.subcohort.all()
-        or not (sample.subcohort | sample.cohort.event).all()
+        or not (sample.subcohort | sample.cohort.is_case).all()
     ):
         return ()
     finding = "Every row is a case or in the subcohort, so the table seems to be the sample, not the cohort."
@@ -174,10 +184,10 @@ def _check_balance(sample: Sample, method: Method) -> tuple[str, ...]:
     if not method.needs_subcohort:
         return ()
     cases, fraction = (
-        sample.count(sample.cohort.event),
+        sample.count(sample.cohort.is_case),
         sample.count(sample.subcohort) / np.maximum(sample.sizes, 1),
     )
-    observed, expected = (sample.subcohort & sample.cohort.event).sum(), cases @ fraction
+    observed, expected = (sample.subcohort & sample.cohort.is_case).sum(), cases @ fraction
     flags_ignore_cases = observed in (0, cases.sum())
     if flags_ignore_cases and method.name in ("lin-ying", "chen-lo", "borgan-ii", "calibrated"):
         return ()  # these never ask which cases are in the subcohort
@@ -196,7 +206,9 @@ def _check_balance(sample: Sample, method: Method) -> tuple[str, ...]:
 
 def _usage(sample: Sample, method: Method) -> tuple[str, ...]:
     """Account for each row that is not used in the obvious way."""
-    event, measured, weighs = sample.cohort.event, sample.measured, method.run is not npmle
+    if method.run is given_weights:
+        return ()
+    event, measured, weighs = sample.cohort.is_case, sample.measured, method.run is not npmle
     begun = ~np.isnan(sample.cohort.measurements.values).all(axis=1)
     counts = {
         "Cases not measured in full, for which the measured cases are weighted up": event
@@ -212,4 +224,9 @@ def _usage(sample: Sample, method: Method) -> tuple[str, ...]:
             ~measured & (sample.subcohort | event | (not method.needs_subcohort)) & begun
         ),
     }
-    return tuple(f"{text}: {rows.sum():,}." for text, rows in counts.items() if rows.any())
+    notes = tuple(f"{text}: {who.sum():,}." for text, who in counts.items() if who.any())
+    if sample.cohort.competing:
+        notes += (
+            "These are cause-specific hazard ratios: a competing event ends follow-up, as censoring does.",
+        )
+    return notes

@@ -9,7 +9,9 @@ from bayescc_jax.weighted.sample import Sample
 
 def sampling(cohort):
     rows = len(cohort.time)
-    return ControlSampling(Sample(cohort, np.zeros(rows, bool), np.zeros(rows, int), np.array([rows]), ("",)))
+    return ControlSampling(
+        Sample(cohort, np.zeros(rows, bool), np.zeros(rows, int), np.array([rows]), ("",)), cohort.event
+    )
 
 
 def test_inclusion_probabilities_match_a_worked_example(make_cohort):
