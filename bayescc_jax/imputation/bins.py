@@ -69,7 +69,7 @@ def cut_into_bins(
         limits: NaN unless a value is only known to be at or below it. The commonest are edges.
         cuts: More edges. A value equal to a cut goes below it; `np.nextafter(cut, -np.inf)` puts it above.
         count: How many bins to aim for.
-        floor: What extrapolated values must stay above, if anything.
+        floor: If given, means are taken and the tail is extrapolated on the scale of log(value - floor).
     """
     distinct, ties = np.unique(values[~np.isnan(values)], return_counts=True)
     below = np.sort(limits[~np.isnan(limits)]) if limits is not None else np.empty(0)
@@ -84,10 +84,11 @@ def cut_into_bins(
     unseen = max(spare // 3, 1) if unseen_mass else 0
     regular = np.linspace(score[0], score[-1], spare - unseen + 1)[1:-1]
     band = np.searchsorted(regular, score) + np.searchsorted(np.sort([*cuts, *limit_edges]), distinct)
-    first = np.flatnonzero(np.diff(band, prepend=-1))
+    first = np.flatnonzero(np.diff(band, prepend=-1) | (len(distinct) <= spare - unseen))
     top = distinct[np.append(first[1:], len(distinct)) - 1]
     share = np.add.reduceat(mass, first)
-    value = np.clip(np.add.reduceat(mass * distinct, first) / share, distinct[first], top)
+    mean = np.add.reduceat(mass * (distinct if floor is None else np.log(distinct - floor)), first) / share
+    value = np.clip(mean if floor is None else floor + np.exp(mean), distinct[first], top)
     edge = np.append(top[:-1], np.inf)
     for cut in (*cuts, *limit_edges):
         edge[:-1] = np.where((top[:-1] <= cut) & (cut < distinct[first[1:]]), cut, edge[:-1])

@@ -10,13 +10,13 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from bayescc_jax.imputation.base import Mixture
-from bayescc_jax.imputation.generative.laws import Evidence, Law, Measured, Support, choose
+from bayescc_jax.imputation.generative.laws import Knowledge, Measured, SiteLaw, Support, choose
 
 
-class Product(Law):
+class Product(SiteLaw):
     """Independent columns, each with a law of its own."""
 
-    parts: tuple[Law, ...]
+    parts: tuple[SiteLaw, ...]
 
     @property
     def noise_size(self) -> int:
@@ -25,7 +25,7 @@ class Product(Law):
     def log_density(self, values: tuple[Array, ...]) -> Array:
         return sum(part.log_density((each,)) for part, each in zip(self.parts, values, strict=True))  # type: ignore[return-value]
 
-    def impute(self, evidence: Evidence, noise: Array) -> tuple[tuple[Array, ...], Array]:
+    def impute(self, evidence: Knowledge, noise: Array) -> tuple[tuple[Array, ...], Array]:
         values, log_weight = [], jnp.zeros(1)
         for part, measured in zip(self.parts, evidence, strict=True):
             (drawn,), log_density = part.impute((measured,), noise[: part.noise_size])
@@ -38,7 +38,7 @@ class Product(Law):
             part.components(order, (each,)) for part, each in zip(self.parts, fixed, strict=True)
         )
 
-    def mixture(self, evidence: Evidence, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
         parts = (part.mixture((evidence[c],), order, (fixed[c],)) for c, part in enumerate(self.parts))
         return functools.reduce(
             extend, (jax.tree.map(lambda each: each[None], part) for part in parts), NOTHING
@@ -48,11 +48,11 @@ class Product(Law):
         return tuple(part.support()[0] for part in self.parts)
 
 
-class Blend(Law):
+class Blend(SiteLaw):
     """A finite mixture of laws for the same columns."""
 
     logits: Float[Array, "parts #rows"]
-    parts: tuple[Law, ...]
+    parts: tuple[SiteLaw, ...]
 
     @property
     def noise_size(self) -> int:
@@ -61,7 +61,7 @@ class Blend(Law):
     def log_density(self, values: tuple[Array, ...]) -> Array:
         return logsumexp(self._log_shares + _stack([part.log_density(values) for part in self.parts]), axis=0)
 
-    def impute(self, evidence: Evidence, noise: Array) -> tuple[tuple[Array, ...], Array]:
+    def impute(self, evidence: Knowledge, noise: Array) -> tuple[tuple[Array, ...], Array]:
         drawn = [part.impute(evidence, noise[1 : 1 + part.noise_size]) for part in self.parts]
         log_weight = self._log_shares + _stack([log_density for _, log_density in drawn])
         chosen = choose(log_weight, noise[0]) == jnp.arange(len(drawn))[:, None]
@@ -72,7 +72,7 @@ class Blend(Law):
     def components(self, order: int, fixed: tuple[bool, ...]) -> int:
         return sum(part.components(order, fixed) for part in self.parts)
 
-    def mixture(self, evidence: Evidence, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
         parts = [part.mixture(evidence, order, fixed) for part in self.parts]
         sizes = [_size(part) for part in parts]
         normals = max(map(_normals, parts))
@@ -115,10 +115,10 @@ class Blend(Law):
         return jax.nn.log_softmax(self.logits, axis=0)
 
 
-class Mapped(Law):
+class Mapped(SiteLaw):
     """A vector put through one rising bijection column by column, such as a multivariate log-normal."""
 
-    base: Law
+    base: SiteLaw
     transform: Any
 
     @property
@@ -129,7 +129,7 @@ class Mapped(Law):
         evidence, log_jacobian = self._pull_back(tuple(map(Measured, values)))
         return self.base.log_density(tuple(each.values for each in evidence if each)) - log_jacobian
 
-    def impute(self, evidence: Evidence, noise: Array) -> tuple[tuple[Array, ...], Array]:
+    def impute(self, evidence: Knowledge, noise: Array) -> tuple[tuple[Array, ...], Array]:
         pulled_back, log_jacobian = self._pull_back(evidence)
         values, log_weight = self.base.impute(pulled_back, noise)
         return self._push_forward(values, evidence), log_weight - log_jacobian
@@ -137,7 +137,7 @@ class Mapped(Law):
     def components(self, order: int, fixed: tuple[bool, ...]) -> int:
         return self.base.components(order, (True,) * len(fixed))
 
-    def mixture(self, evidence: Evidence, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
         pulled_back, log_jacobian = self._pull_back(evidence)
         log_weight, mean, loading = self.base.mixture(pulled_back, order, (True,) * len(fixed))
         return Mixture(log_weight - log_jacobian, self._push_forward(mean, evidence), loading)
@@ -146,7 +146,7 @@ class Mapped(Law):
         bounds = (self.transform(jnp.array([each.lower, each.upper], float)) for each in self.base.support())
         return tuple(Support(lower, upper, discrete=False) for lower, upper in bounds)
 
-    def _pull_back(self, evidence: Evidence) -> tuple[Evidence, Array]:
+    def _pull_back(self, evidence: Knowledge) -> tuple[Knowledge, Array]:
         pulled_back = tuple(
             each and Measured(self.transform.inv(each.values), each.known) for each in evidence
         )
@@ -158,7 +158,7 @@ class Mapped(Law):
                 )
         return pulled_back, log_jacobian  # type: ignore[return-value]
 
-    def _push_forward(self, values: tuple[Array, ...], evidence: Evidence) -> tuple[Array, ...]:
+    def _push_forward(self, values: tuple[Array, ...], evidence: Knowledge) -> tuple[Array, ...]:
         return tuple(
             mapped if measured is None else measured.otherwise(mapped, measured.values + 0 * mapped)
             for mapped, measured in zip(map(self.transform, values), evidence, strict=True)

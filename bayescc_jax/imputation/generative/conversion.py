@@ -1,4 +1,4 @@
-"""From a numpyro distribution over rows to a `Law`."""
+"""From a numpyro distribution over rows to a `SiteLaw`."""
 
 import inspect
 from typing import Any
@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from bayescc_jax.imputation.generative.composite import Blend, Mapped, Product
 from bayescc_jax.imputation.generative.gaussian import Gaussian
-from bayescc_jax.imputation.generative.laws import FAR, Continuous, Counts, Family, Finite, Law
+from bayescc_jax.imputation.generative.laws import FAR, Continuous, Counts, Family, Finite, SiteLaw
 from bayescc_jax.imputation.generative.quantiles import has_quantile
 from bayescc_jax.imputation.generative.supports import unwrap
 
@@ -23,7 +23,7 @@ class UnsupportedError(Exception):
     """Completes the sentence "The site 'x' ..."."""
 
 
-def as_law(distribution: dist.Distribution, width: int | None, index: Index = ()) -> Law:
+def as_law(distribution: dist.Distribution, width: int | None, index: Index = ()) -> SiteLaw:
     """Convert a distribution of shape (rows,), or of shape (rows, width)."""
     law = unwrap(distribution)
     _check_density_is_the_familys(law)
@@ -70,7 +70,7 @@ def _check_density_is_the_familys(law: dist.Distribution) -> None:
             )
 
 
-def _blend(mixture: Any, parts: list[Law], index: Index) -> Blend:
+def _blend(mixture: Any, parts: list[SiteLaw], index: Index) -> Blend:
     if len({each.discrete for part in parts for each in part.support()}) > 1:
         raise UnsupportedError("mixes discrete and continuous distributions, which have no common density.")
     return Blend(_discrete(mixture.mixing_distribution, index).logits, tuple(parts))

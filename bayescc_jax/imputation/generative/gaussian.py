@@ -7,13 +7,13 @@ from jaxtyping import Array, Float
 
 from bayescc_jax.imputation.base import Mixture
 from bayescc_jax.imputation.gaussian_noise import normal_nodes
-from bayescc_jax.imputation.generative.laws import Evidence, Law, Measured, Support
+from bayescc_jax.imputation.generative.laws import Knowledge, Measured, SiteLaw, Support
 
 Means = Float[Array, "columns #components #rows"]
 Roots = Float[Array, "columns normals #rows"]
 
 
-class Gaussian(Law):
+class Gaussian(SiteLaw):
     """`mean + root . u` for a standard normal vector u, with a lower triangular root."""
 
     mean: Float[Array, "columns #rows"]
@@ -32,14 +32,14 @@ class Gaussian(Law):
             total -= whitened**2 / 2 + jnp.log(scale * math.sqrt(2 * math.pi))
         return total
 
-    def impute(self, evidence: Evidence, noise: Array) -> tuple[tuple[Array, ...], Array]:
+    def impute(self, evidence: Knowledge, noise: Array) -> tuple[tuple[Array, ...], Array]:
         mean, root, log_weight = self._given(evidence)
         return _keep_measured(mean[:, 0] + jnp.sum(root * noise, axis=1), evidence), log_weight[0]
 
     def components(self, order: int, fixed: tuple[bool, ...]) -> int:
         return order ** sum(fixed)
 
-    def mixture(self, evidence: Evidence, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
         mean, root, log_weight = self._given(evidence)
         settled = [each is not None and each.known is None for each in evidence]
         nodes, log_node_weights = normal_nodes(order)
@@ -59,7 +59,7 @@ class Gaussian(Law):
     def _diagonal(self) -> list[Array]:
         return [self.root[column, column] for column in range(len(self.root))]
 
-    def _given(self, evidence: Evidence) -> tuple[Means, Roots, Float[Array, "1 #rows"]]:
+    def _given(self, evidence: Knowledge) -> tuple[Means, Roots, Float[Array, "1 #rows"]]:
         """Condition on one column after another, each in the rows where it is measured."""
         valid = jnp.all(jnp.stack(self._diagonal) > 0, axis=0)
         mean, root, log_weight = self.mean, jnp.where(valid, self.root, jnp.nan), jnp.zeros(1)
@@ -86,7 +86,7 @@ def _reveal(root: Roots, column: int, where: Array | None) -> tuple[Array, Roots
     return shift, root - shift[:, None] * direction, scale
 
 
-def _keep_measured(values: Array, evidence: Evidence) -> tuple[Array, ...]:
+def _keep_measured(values: Array, evidence: Knowledge) -> tuple[Array, ...]:
     """Conditioning reproduces measured values only to within rounding."""
 
     def keep(column: Array, measured: Measured | None) -> Array:

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Bool, Float
@@ -20,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from bayescc_jax.imputation.base import Mixture
 from bayescc_jax.imputation.gaussian_noise import normal_nodes
 from bayescc_jax.imputation.generative import quantiles
+from bayescc_jax.imputation.generative.exclusive import numpyro_alone
 from bayescc_jax.imputation.generative.supports import bounds
 
 FAR = 1e30
@@ -37,7 +37,7 @@ class Measured(NamedTuple):
         return jnp.asarray(where_known) if self.known is None else jnp.where(self.known, where_known, in_gaps)
 
 
-Evidence = tuple[Measured | None, ...]
+Knowledge = tuple[Measured | None, ...]
 """One entry for each of a site's columns: None if it is measured in none of the rows."""
 
 
@@ -54,7 +54,7 @@ class Support(NamedTuple):
         return cls(jnp.min(jnp.asarray(lower)), jnp.max(jnp.asarray(upper)), discrete)
 
 
-class Law(eqx.Module):
+class SiteLaw(eqx.Module):
     """A site's distribution. The methods mirror `ImputationModel`'s, for this site's columns alone."""
 
     @property
@@ -66,7 +66,7 @@ class Law(eqx.Module):
 
     @abc.abstractmethod
     def impute(
-        self, evidence: Evidence, noise: Float[Array, "size rows"]
+        self, evidence: Knowledge, noise: Float[Array, "size rows"]
     ) -> tuple[tuple[Array, ...], Array]: ...
 
     @abc.abstractmethod
@@ -74,13 +74,13 @@ class Law(eqx.Module):
         """At most this many. Columns marked `fixed` get no loading."""
 
     @abc.abstractmethod
-    def mixture(self, evidence: Evidence, order: int, fixed: tuple[bool, ...]) -> Mixture: ...
+    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture: ...
 
     @abc.abstractmethod
     def support(self) -> tuple[Support, ...]: ...
 
 
-class Scalar(Law):
+class Scalar(SiteLaw):
     """A law for one column, which in each row is either measured or not."""
 
     @abc.abstractmethod
@@ -94,14 +94,14 @@ class Scalar(Law):
     def noise_size(self) -> int:
         return 1
 
-    def impute(self, evidence: Evidence, noise: Array) -> tuple[tuple[Array, ...], Array]:
+    def impute(self, evidence: Knowledge, noise: Array) -> tuple[tuple[Array, ...], Array]:
         (measured,) = evidence
         if measured is None:
             return (self.from_noise(noise[0]),), jnp.zeros(1)
         drawn = 0.0 if measured.known is None else self.from_noise(noise[0])
         return (measured.otherwise(drawn),), measured.otherwise(0.0, self.log_density((measured.values,)))
 
-    def mixture(self, evidence: Evidence, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
         (measured,) = evidence
         if measured is not None and measured.known is None:
             return Mixture(self.log_density((measured.values,))[None], (measured.values[None],), (None,))
@@ -151,7 +151,7 @@ class Family(eqx.Module):
         built = {
             name: each.build() if isinstance(each, Family) else each for name, each in self.arguments.items()
         }
-        with numpyro.validation_enabled(False):
+        with numpyro_alone():
             return self.kind(**built)
 
     def valid(self) -> Array | bool:
@@ -173,7 +173,8 @@ class _Parametric(Scalar):
         law, value = self.family.build(), jnp.asarray(values[0])
         lower, upper = bounds(law)
         inside = law.support(value) & (lower <= value) & (value <= upper)  # type: ignore[misc]
-        return self._if_valid(jnp.where(inside, law.log_prob(value), -jnp.inf))
+        with numpyro_alone():
+            return self._if_valid(jnp.where(inside, law.log_prob(value), -jnp.inf))
 
     def support(self) -> tuple[Support, ...]:
         law = self.family.build()
@@ -222,7 +223,7 @@ class Counts(_Parametric):
             first > 0, first + half_block + (2 * half_block + 1) * index, index + excess * progress**5
         )
         width = jnp.where(first > 0, 1, 1 + 5 * excess * progress**4 / span)
-        with numpyro.validation_enabled(False):  # These densities are smooth between the whole numbers.
+        with numpyro_alone():  # These densities are smooth between the whole numbers.
             log_weight = law.log_prob(values) + jnp.log(width)
         return self._if_valid(values), jax.nn.log_softmax(log_weight, axis=0)
 

@@ -12,7 +12,7 @@ from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.generative import rows as joint
 from bayescc_jax.imputation.generative.program import Program
-from bayescc_jax.imputation.generative.rows import Rows
+from bayescc_jax.imputation.generative.rows import SelectedRows
 from bayescc_jax.imputation.generative.transport import Transport
 from bayescc_jax.runtime.padding import Padding
 
@@ -23,14 +23,14 @@ class RestrictedPosterior(eqx.Module):
     """The prior times the likelihood of the complete rows, which are padded with uncounted repeats."""
 
     program: Program
-    complete: Rows | None
+    complete: SelectedRows | None
     counted: Bool[Array, " rows"]
 
     @classmethod
     def of(cls, program: Program, measurements: Measurements, padding: Padding) -> "RestrictedPosterior":
         numbers = np.flatnonzero(measurements.complete)
         length = padding("measured", len(numbers))
-        complete = Rows.of(measurements.values, np.resize(numbers, length)) if len(numbers) else None
+        complete = SelectedRows.of(measurements.values, np.resize(numbers, length)) if len(numbers) else None
         return cls(program, complete, np.arange(length) < len(numbers))  # type: ignore[arg-type]
 
     def __call__(self, free: Float[Array, " size"]) -> Float[Array, ""]:
@@ -67,10 +67,10 @@ class GenerativeModel(ImputationModel):
     def named(self, parameters: Array) -> dict[str, Array]:
         return self.posterior.program.named(parameters)
 
-    def select(self, measurements: Measurements, rows: np.ndarray) -> Rows:
-        return Rows.of(measurements.values, rows)
+    def select(self, measurements: Measurements, rows: np.ndarray) -> SelectedRows:
+        return SelectedRows.of(measurements.values, rows)
 
-    def impute(self, parameters: Array, rows: Rows, noise: Array) -> tuple[Array, Array]:
+    def impute(self, parameters: Array, rows: SelectedRows, noise: Array) -> tuple[Array, Array]:
         imputed = joint.impute(self.posterior.program, parameters, *_in_precision(float, (rows, noise)))
         return _in_precision(noise.dtype, imputed)
 
@@ -82,7 +82,7 @@ class GenerativeModel(ImputationModel):
         count = joint.components(self.posterior.program, order, self.nonlinear)
         return count if count <= MOST_COMPONENTS else None
 
-    def mixture(self, parameters: Array, rows: Rows, order: int) -> Mixture:
+    def mixture(self, parameters: Array, rows: SelectedRows, order: int) -> Mixture:
         program, rows = self.posterior.program, _in_precision(float, rows)
         return _in_precision(
             parameters.dtype, joint.mixture(program, parameters, rows, order, self.nonlinear)

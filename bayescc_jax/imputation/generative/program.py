@@ -18,10 +18,11 @@ from jaxtyping import Array, Float, Int
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
 from bayescc_jax.imputation.generative.conversion import UnsupportedError, as_law
-from bayescc_jax.imputation.generative.laws import Finite, Law
+from bayescc_jax.imputation.generative.exclusive import numpyro_alone
+from bayescc_jax.imputation.generative.laws import Finite, SiteLaw
 from bayescc_jax.imputation.generative.sites import (
     NEEDS_VALUES,
-    Run,
+    ModelTrace,
     Site,
     UserModel,
     constrain,
@@ -60,7 +61,7 @@ class RowSite:
     last_indices: tuple[tuple[int, ...], ...]
 
     @property
-    def outline(self) -> Law:
+    def outline(self) -> SiteLaw:
         """The law with placeholders for arrays, which knows its sizes."""
         return jax.tree.unflatten(self.structure, [np.broadcast_to(0.0, shape) for shape in self.shapes])[0]
 
@@ -94,7 +95,7 @@ class Program(eqx.Module):
 
     def law(
         self, site: RowSite, free: Float[Array, " size"], rows: Int[Array, " rows"], parents: list[Array]
-    ) -> tuple[Law, tuple[Array, ...] | None]:
+    ) -> tuple[SiteLaw, tuple[Array, ...] | None]:
         """A site's law in the selected rows, given its parents there; and its observed values."""
         shared = site.shared(*self.constants, free)
         if not parents:
@@ -133,7 +134,9 @@ class _Outputs(NamedTuple):
 
 
 def compile_model(model: UserModel, measurements: Measurements) -> Program:
-    return _eagerly_if_needed(_compile, model, measurements)
+    # Validation gives an observed value outside its support no density.
+    with numpyro_alone(validate=True):
+        return _eagerly_if_needed(_compile, model, measurements)
 
 
 def sites_of(model: UserModel, measurements: Measurements) -> tuple[Site, ...]:
@@ -275,7 +278,7 @@ def _run(
             int if site.discrete else float
         )
 
-    run = Run(supply).of(model, measurements)
+    run = ModelTrace(supply).of(model, measurements)
     outputs = _Outputs({}, {name: jnp.asarray(value) for name, value in run.deterministic.items()}, {})
     for site in sites:
         law, value, scale = (run.samples[site.name][key] for key in ("fn", "value", "scale"))

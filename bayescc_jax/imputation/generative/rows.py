@@ -12,18 +12,18 @@ from jaxtyping import Array, Float, Int
 
 from bayescc_jax.imputation.base import Mixture
 from bayescc_jax.imputation.generative.composite import NOTHING, extend
-from bayescc_jax.imputation.generative.laws import FAR, Evidence, Measured
+from bayescc_jax.imputation.generative.laws import FAR, Knowledge, Measured
 from bayescc_jax.imputation.generative.program import Program, RowSite
 
 
-class Rows(NamedTuple):
+class SelectedRows(NamedTuple):
     """Some rows of the cohort, and what is measured in them: one entry for each expensive column."""
 
     numbers: Int[Array, " rows"]
-    measured: Evidence
+    measured: Knowledge
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, "cohort columns"], numbers: np.ndarray) -> "Rows":
+    def of(cls, values: Float[np.ndarray, "cohort columns"], numbers: np.ndarray) -> "SelectedRows":
         def measured(column: np.ndarray) -> Measured | None:
             known = ~np.isnan(column)
             if not known.any():
@@ -32,14 +32,14 @@ class Rows(NamedTuple):
 
         return cls(np.arange(len(values), dtype="int32")[numbers], tuple(map(measured, values[numbers].T)))  # type: ignore[arg-type]
 
-    def evidence(self, site: RowSite, observed: tuple[Array, ...] | None) -> Evidence:
+    def evidence(self, site: RowSite, observed: tuple[Array, ...] | None) -> Knowledge:
         if observed is not None:
             return tuple(map(Measured, observed))
         return tuple(self.measured[each] if each < len(self.measured) else None for each in site.variables)
 
 
 def impute(
-    program: Program, free: Array, rows: Rows, noise: Float[Array, "size rows"]
+    program: Program, free: Array, rows: SelectedRows, noise: Float[Array, "size rows"]
 ) -> tuple[Array, Array]:
     values: dict[int, Array] = {}
     log_weight = jnp.zeros(rows.numbers.shape)
@@ -56,7 +56,9 @@ def components(program: Program, order: int, nonlinear: Collection[int]) -> int:
     return math.prod(site.outline.components(order, _fixed(program, site, nonlinear)) for site in sites)
 
 
-def mixture(program: Program, free: Array, rows: Rows, order: int, nonlinear: Collection[int]) -> Mixture:
+def mixture(
+    program: Program, free: Array, rows: SelectedRows, order: int, nonlinear: Collection[int]
+) -> Mixture:
     joint, variables = NOTHING, list[int]()
     for site in program.sites:
 
@@ -81,7 +83,7 @@ def mixture(program: Program, free: Array, rows: Rows, order: int, nonlinear: Co
     )
 
 
-def log_density(program: Program, free: Array, rows: Rows) -> Float[Array, " rows"]:
+def log_density(program: Program, free: Array, rows: SelectedRows) -> Float[Array, " rows"]:
     """The exact log density of rows measured in full, summed over any latent classes."""
     log_weight = mixture(program, free, rows, 0, ()).log_weight
     return log_weight[0] if len(log_weight) == 1 else logsumexp(log_weight, axis=0)

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.primitives import Messenger
 
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
+from bayescc_jax.imputation.generative.exclusive import numpyro_alone
 from bayescc_jax.imputation.generative.supports import elementwise, onto_support, unwrap
 
 UserModel = Callable[[Mapping[str, np.ndarray]], Any]
@@ -61,7 +61,7 @@ def refusal(site: str, problem: str) -> DataError:
     return DataError(f"The imputation model's site '{site}' {problem}")
 
 
-class Columns(Mapping[str, np.ndarray]):
+class ModelData(Mapping[str, np.ndarray]):
     """The model's argument. Columns are NumPy arrays, so that both NumPy and JAX can work on them."""
 
     def __init__(self, measurements: Measurements) -> None:
@@ -95,7 +95,7 @@ class Columns(Mapping[str, np.ndarray]):
         return len(self._measurements.covariates)
 
 
-class Run(Messenger):
+class ModelTrace(Messenger):
     """One traced run of a model, in which `supply` gives the value of every unobserved site."""
 
     def __init__(self, supply: Callable[[str, dist.Distribution], Array]) -> None:
@@ -104,10 +104,10 @@ class Run(Messenger):
         self.samples: dict[str, dict] = {}
         self.deterministic: dict[str, Any] = {}
 
-    def of(self, model: UserModel, measurements: Measurements) -> "Run":
+    def of(self, model: UserModel, measurements: Measurements) -> "ModelTrace":
         try:
-            with numpyro.validation_enabled(False), self:
-                model(Columns(measurements))
+            with numpyro_alone(), self:
+                model(ModelData(measurements))
         except DataError:
             raise
         except Exception as error:
@@ -174,7 +174,7 @@ def survey(model: UserModel, measurements: Measurements) -> tuple[Site, ...]:
         def supply(name: str, law: Any) -> Array:
             return jnp.broadcast_to(zero, law.shape()).astype(int if _is_discrete(law) else float)
 
-        run = Run(supply).of(model, measurements)
+        run = ModelTrace(supply).of(model, measurements)
         sites.extend(_describe(name, message) for name, message in run.samples.items())
         derived.extend(run.deterministic)
 

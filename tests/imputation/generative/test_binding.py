@@ -1,5 +1,8 @@
 """A user's model through `Model` and `fit`."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -35,3 +38,21 @@ def test_integer_columns_can_index_and_the_outcome_is_hidden(study):
 
     printed = repr(bcc.Model(study.attrs["formula"], study, imputation=model))
     assert "numpyro model model for biomarker; parameters: none" in printed
+
+
+def test_fits_in_threads_equal_fits_in_turn(study):
+    def slow(data):
+        centre = numpyro.sample("centre", dist.Normal(0, 1))
+        with numpyro.plate("rows", len(data["age"])):
+            time.sleep(0.1)  # The other thread enters its own model meanwhile, if it can.
+            numpyro.sample("biomarker", dist.Normal(centre, 1))
+
+    def fit(seed):
+        options = {"imputation": slow, "prior": dist.StudentT(4, 0, 1), "seed": seed, "progress": False}
+        return bcc.fit(study.attrs["formula"], study, **options).beta
+
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(fit, (1, 2)))
+    np.testing.assert_array_equal(together, [fit(1), fit(2)])
+    with pytest.raises(ValueError, match="scale"):  # numpyro's own checks are still on.
+        dist.Normal(0, -1)
