@@ -1,18 +1,22 @@
 """One call from a formula and a table to a posterior."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from functools import partial
 from typing import Any, Literal
 
-import jax
-
+from bayescc_jax.identity import differs_from_version_1, identity_of
+from bayescc_jax.inference import run
 from bayescc_jax.inference.checkpoint import Checkpoint
+from bayescc_jax.inference.conclusion import conclude
 from bayescc_jax.inference.memory import check_fits
-from bayescc_jax.inference.run import Run
-from bayescc_jax.inference.settings import Sampler, Settings
+from bayescc_jax.inference.posterior import Posterior
+from bayescc_jax.inference.settings import SamplerArgument, Settings
+from bayescc_jax.inference.state import Job
 from bayescc_jax.model import Model
 from bayescc_jax.results.fit import Fit, finished_fit
+from bayescc_jax.runtime.devices import idle_gpu
 from bayescc_jax.runtime.grid import Grid
 from bayescc_jax.runtime.progress import Progress
 from bayescc_jax.study.prior_choice import check_proper
@@ -34,7 +38,7 @@ def fit(
     encoding: str | None = None,
     imputation: Any = None,
     prior: Any = None,
-    sampler: Sampler = "auto",
+    sampler: SamplerArgument = "auto",
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
@@ -93,45 +97,53 @@ def fit(
         >>> fit.converged, fit.beta.shape
         (True, (4, 1000, 2))
     """
-    settings = Settings.checked(sampler, chains, draws, warmup, seed, precision)
-    model = Model(
-        formula,
-        data,
-        expensive=expensive,
-        auxiliary=auxiliary,
-        subcohort=subcohort,
-        sampling_strata=sampling_strata,
-        drop_incomplete=drop_incomplete,
-        id=id,
-        competing=competing,
-        below_limit=below_limit,
-        sheet=sheet,
-        encoding=encoding,
-        imputation=imputation,
-        prior=prior,
-    )
-    check_proper(model._prior, model._study.cohort)
-    check_fits([model._problem], settings.chains, settings.draws, settings.imputations)
-    stored = None if checkpoint is None else Checkpoint(checkpoint, _identity(model, settings))
-    with jax.enable_x64(True), Progress(progress) as bar:
-        run = Run([model._problem], settings, Grid.over(devices))
-        if stored is None:
-            run.complete(bar)
-        else:
-            stored.restore(run)
-            run.complete(bar, on_block=stored.save_if_due)
-            stored.save(run)
-    return finished_fit(run.posterior(), model._study, model._choices, model._warnings)
-
-
-def _identity(model: Model, settings: Settings) -> dict[str, Any]:
-    """All that the draws depend on, under the names by which a user would know it."""
-    cohort = model._study.cohort
-    measurements = cohort.measurements
-    arrays = (cohort.entry, cohort.time, cohort.event, cohort.stratum, cohort.multipliers, cohort.inputs)
-    return {
-        "data or formula": (arrays, measurements.values, measurements.predictors, repr(cohort.features)),
-        "imputation": (model._choices["imputation"], model._problem.model),
-        "prior": (model._choices["prior"], model._prior),
-        **{name.replace("float32", "precision"): repr(value) for name, value in asdict(settings).items()},
+    settings, grid = Settings.checked(sampler, chains, draws, warmup, seed, precision), Grid.over(devices)
+    arguments: dict[str, Any] = {
+        "expensive": expensive,
+        "auxiliary": auxiliary,
+        "subcohort": subcohort,
+        "sampling_strata": sampling_strata,
+        "drop_incomplete": drop_incomplete,
+        "id": id,
+        "competing": competing,
+        "below_limit": below_limit,
+        "sheet": sheet,
+        "encoding": encoding,
+        "imputation": imputation,
+        "prior": prior,
     }
+    with grid.entered():
+        model = Model(formula, data, **arguments)
+        check_proper(model._prior, model._study.cohort)
+        job = Job([model._problem], settings, grid)
+        check_fits(job.problems, settings, grid.home)
+        file = None if checkpoint is None else _opened(checkpoint, model, arguments, settings)
+        doubts = (*model._warnings, *device_doubts(devices))
+        with Progress(progress) as bar:
+            posterior = _sampled(job, file, bar)
+    return finished_fit(posterior, model._study, model._choices, doubts)
+
+
+def device_doubts(devices: Sequence[Any] | None) -> tuple[str, ...]:
+    """Warn the caller of a public function of an idle GPU, unless they chose the devices themselves."""
+    if devices is not None or (doubt := idle_gpu()) is None:
+        return ()
+    warnings.warn(doubt, stacklevel=3)
+    return (doubt,)
+
+
+def _opened(
+    path: str | os.PathLike, model: Model, arguments: dict[str, Any], settings: Settings
+) -> Checkpoint:
+    study, prior = model._study, (model._choices["prior"], model._prior)
+    older = partial(differs_from_version_1, study.cohort, prior, arguments, settings)
+    return Checkpoint(path, identity_of(study, arguments, settings), older)
+
+
+def _sampled(job: Job, file: Checkpoint | None, progress: Progress) -> Posterior:
+    if file is None:
+        return conclude(job, *run.complete(job, progress))
+    job, stage = file.resume(job, progress)
+    stage, found = run.complete(job, progress, stage, file.save_if_due)
+    file.save(job, stage)
+    return conclude(job, stage, found, file.warnings)

@@ -14,11 +14,13 @@ from jaxtyping import Bool, Float
 
 from bayescc_jax.errors import ConvergenceWarning, DataError
 from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.fitting import device_doubts
+from bayescc_jax.inference import run, targets
 from bayescc_jax.inference.memory import check_fits, cohorts_per_batch
 from bayescc_jax.inference.mixing import Mixing
-from bayescc_jax.inference.run import Run
-from bayescc_jax.inference.settings import Sampler, Settings
-from bayescc_jax.inference.setup import FIRST_ORDER, untuned
+from bayescc_jax.inference.samplers import choose_sampler
+from bayescc_jax.inference.settings import SamplerArgument, Settings
+from bayescc_jax.inference.state import Job
 from bayescc_jax.model import Model
 from bayescc_jax.results.summary import summary_columns
 from bayescc_jax.runtime.grid import Grid
@@ -58,7 +60,7 @@ def fit_many(
     formula: str,
     cohorts: Iterable[Any],
     *,
-    sampler: Sampler = "auto",
+    sampler: SamplerArgument = "auto",
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
@@ -106,7 +108,8 @@ def fit_many(
                 f"{list(models[0].terms)}. Merge rare levels so that all cohorts share their terms, or fit "
                 "that one alone."
             )
-    check_fits([each._problem for each in models], settings.chains, settings.draws, settings.imputations)
+    check_fits([each._problem for each in models], settings, grid.home)
+    device_doubts(devices)
 
     terms = len(models[0].terms)
     beta, converged = (
@@ -117,16 +120,16 @@ def fit_many(
 
     def fit_batch(numbers: list[int], least_thin: int = 1) -> set[int]:
         chosen = [problems[number] for number in numbers]
-        run = Run(chosen, settings, grid, numbers, keep_all=False, least_thin=least_thin)
-        run.complete(Progress(False))
-        if run.interrupted:
+        job = Job(chosen, settings, grid, numbers, keep_all=False, least_thin=least_thin)
+        stage, found = run.complete(job, Progress(False))
+        if stage.interrupted:
             raise KeyboardInterrupt
-        beta[numbers], mixing[:, numbers] = run.draws["beta"], run.mixing
-        converged[numbers] = [not each.failures() for each in run.diagnostics]
-        return run.stragglers
+        beta[numbers], mixing[:, numbers] = found.draws["beta"], found.mixing
+        converged[numbers] = [not each for each in found.failures]
+        return run.stragglers(job, stage, found)
 
-    with jax.enable_x64(True), Progress(progress, unit="cohorts") as bar:
-        problems = _padded_alike(models, settings)
+    with grid.entered(), Progress(progress, unit="cohorts") as bar:
+        problems = padded_alike(models, settings.sampler)
         bar.stage("Fitting", len(models))
         for group, size in _groups(problems, settings, grid):
             stragglers: set[int] = set()
@@ -156,7 +159,7 @@ def _model(number: int, formula: str, table: Any, arguments: dict[str, Any]) -> 
     return model
 
 
-def _padded_alike(models: list[Model], settings: Settings) -> list[Problem]:
+def padded_alike(models: Sequence[Model], sampler: SamplerArgument) -> list[Problem]:
     """Lay every cohort out once to learn each axis's longest length, then again at those lengths."""
     longest: dict[str, int] = defaultdict(int)
 
@@ -165,10 +168,7 @@ def _padded_alike(models: list[Model], settings: Settings) -> list[Problem]:
         return length
 
     for model in models:
-        problem = model._padded(measure)
-        untuned(problem, FIRST_ORDER)
-        if not isinstance(settings.sampler, str):
-            problem.imputed(1, np.zeros(0), np.zeros(0))
+        choose_sampler(sampler, model._prior).drafts(model._padded(measure))
     return [
         model._padded(lambda axis, length: round_up(axis, max(longest[axis], length))) for model in models
     ]
@@ -178,13 +178,11 @@ def _groups(problems: list[Problem], settings: Settings, grid: Grid) -> Iterable
     """The cohorts that share a structure, and the size of their batches."""
     groups: dict[Any, list[int]] = defaultdict(list)
     for number, problem in enumerate(problems):
-        leaves, structure = jax.tree.flatten(untuned(problem, FIRST_ORDER))
+        leaves, structure = jax.tree.flatten(targets.draft(problem))
         groups[structure, tuple(map(np.shape, leaves))].append(number)
     devices = max(len(grid.devices), 1)
     for numbers in groups.values():
-        most = devices * cohorts_per_batch(
-            untuned(problems[numbers[0]], FIRST_ORDER), settings.chains, settings.imputations
-        )
+        most = devices * cohorts_per_batch(targets.draft(problems[numbers[0]]), settings, grid.home)
         yield numbers, devices * math.ceil(len(numbers) / math.ceil(len(numbers) / most) / devices)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.inference.run import Run
+from bayescc_jax.inference import run
 from bayescc_jax.runtime import programs
 from tests.studies import FORMULA, small_study
 
@@ -26,15 +26,16 @@ def test_cohorts_of_different_sizes_share_one_compilation_and_keep_their_own_pos
 
 
 def test_a_cohort_that_fails_in_a_good_batch_is_fitted_again_alone(monkeypatch):
-    tables, diagnose, runs = [small_study(seed, 300, 0.3) for seed in range(5)], Run.diagnose, []
+    tables, assess, runs = [small_study(seed, 300, 0.3) for seed in range(5)], run.assess, []
 
-    def fail_cohort_2_once(run):
-        diagnose(run)
+    def fail_cohort_2_once(job, stage):
+        found = assess(job, stage)
         if not runs:
-            run.diagnostics[2] = replace(run.diagnostics[2], r_hat=2.0)
-        runs.append((list(run.numbers), run.snapshot.chains.thin, run.draws["beta"]))
+            found = replace(found, failures=(*found.failures[:2], ("R-hat is 2",), *found.failures[3:]))
+        runs.append((list(job.numbers), stage.chains.thin, found.draws["beta"]))
+        return found
 
-    monkeypatch.setattr(Run, "diagnose", fail_cohort_2_once)
+    monkeypatch.setattr(run, "assess", fail_cohort_2_once)
     fits = bcc.fit_many(FORMULA, tables)
     (_, thin, first), (numbers, more, second) = runs
     assert numbers == [2] * 5

@@ -11,8 +11,8 @@ from jaxtyping import Float, UInt32
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.inference.laplace import rewhitened
 from bayescc_jax.inference.memory import block_length
-from bayescc_jax.inference.samplers import Schedule, Trace, Transition, advance
-from bayescc_jax.inference.setup import fresh_noise
+from bayescc_jax.inference.targets import fresh_noise
+from bayescc_jax.inference.transitions import Schedule, Trace, Transition, advance
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
 from bayescc_jax.runtime.grid import Grid
 
@@ -87,13 +87,19 @@ class Chains:
             if jax.process_count() == 1:
                 size = max(int(size * _SECONDS_PER_BLOCK / seconds), 1)
 
-    def explore(self, grid: Grid, draws: int, report: Callable[[int], object]) -> tuple["Chains", Trace]:
-        """Make draws for warm-up, keeping only beta of each `Draw`."""
+    def explore(
+        self, grid: Grid, draws: int, report: Callable[[int], object] = lambda count: None
+    ) -> tuple["Chains", Trace]:
+        """Make draws that will not be kept, keeping only beta of each `Draw`."""
         chains, traces = self, []
         for chains, trace in self.blocks(grid, draws):  # noqa: B007
             traces.append(trace._replace(draw=trace.draw._replace(jumps=None, gamma=None)))
             report(trace.moved.shape[2])
         return chains, jax.tree.map(lambda *parts: np.concatenate(parts, axis=2), *traces)
+
+    def whitening(self, estimator: Estimator) -> Estimator:
+        """Another copy of the chains' estimator, whitened as theirs now is."""
+        return replace(estimator, location=self.estimator.location, factor=self.estimator.factor)
 
     def rewhitened(self, shift: Float[np.ndarray, "cohorts size"], covariance: np.ndarray) -> "Chains":
         """The same states, in a position whitened by this Gaussian."""

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool
 
-from bayescc_jax.inference.setup import QUADRATURE_TOLERANCE
+from bayescc_jax.inference.draws import Draws
+from bayescc_jax.inference.mixing import Mixing, mixing
+from bayescc_jax.inference.targets import QUADRATURE_TOLERANCE, Probe
 
 HIGHEST_R_HAT = 1.01
 _ESS_PER_CHAIN, _ESS_ENOUGH = 100, 400
+_NOISY = 2
 
 
 def longest_stuck_run(moved: Bool[np.ndarray, "chains draws"]) -> int:
@@ -59,7 +62,7 @@ class Diagnostics:
             ),
             (
                 # Beta can mix well given noise that hardly moves, and then has the wrong distribution.
-                self.log_estimate_sd < 2 or self.log_estimate_ess >= needed / 4,
+                self.log_estimate_sd < _NOISY or self.log_estimate_ess >= needed / 4,
                 f"the log estimate is noisy (SD {self.log_estimate_sd:.1f}) and its noise has not mixed",
             ),
             (
@@ -72,3 +75,31 @@ class Diagnostics:
             ),
         ]
         return [message for passed, message in checks if not passed]
+
+
+def diagnose(
+    draws: Draws, mixed: Mixing, probe: Probe, counts_failures_as: str, interrupted: bool
+) -> tuple[Diagnostics, ...]:
+    """Each cohort's diagnostics. `counts_failures_as` names the member that counts failed iterations."""
+    cohorts, chains, count = draws["moved"].shape
+    noise_ess = np.full(cohorts, np.nan)
+    if (probe.log_estimate_sd >= _NOISY).any():
+        noise_ess = mixing(draws["log_density"][..., None]).ess_bulk[:, 0]
+    return tuple(
+        Diagnostics(
+            chains=chains,
+            draws=count,
+            r_hat=float(mixed.r_hat[cohort].max()),
+            ess_bulk=float(mixed.ess_bulk[cohort].min()),
+            ess_tail=float(mixed.ess_tail[cohort].min()),
+            acceptance=float(draws["acceptance"][cohort].mean()),
+            longest_stuck_run=longest_stuck_run(draws["moved"][cohort]),
+            log_estimate_sd=float(probe.log_estimate_sd[cohort]),
+            log_estimate_ess=float(noise_ess[cohort]),
+            quadrature_error=float(probe.quadrature_error[cohort]),
+            interrupted=interrupted,
+            **{"nonfinite_proposals": 0, "divergences": 0}
+            | {counts_failures_as: int(draws["failures"][cohort].sum())},
+        )
+        for cohort in range(cohorts)
+    )

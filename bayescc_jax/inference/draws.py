@@ -1,12 +1,18 @@
 """The kept draws, in memory that does not grow with the cohort."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
-from bayescc_jax.inference.samplers import Trace
+from bayescc_jax.estimators.base import Estimator
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.inference.transitions import Trace
+
+Draws = dict[str, np.ndarray]
+"""What is kept of each draw, by name, as (cohorts, chains, draws, ...)."""
 
 _VALUES_PER_DRAW = 8192
 """The most hazard increments, and the most of gamma's numbers, kept for a draw of all chains."""
@@ -34,8 +40,12 @@ class Layout:
         )
         return cls(starts, max(math.ceil(gamma_size * chains / _VALUES_PER_DRAW), 1))
 
-    def kept(self, trace: Trace, first: int) -> dict[str, np.ndarray]:
-        """What is kept of a block that starts at draw `first`, as (cohorts, chains, draws, ...)."""
+    @classmethod
+    def for_estimator(cls, problem: Problem, estimator: Estimator, chains: int) -> "Layout":
+        return cls.of(problem.slots[1], estimator.route.gamma_size if estimator.route else 0, chains)
+
+    def kept(self, trace: Trace, first: int) -> Draws:
+        """What is kept of a block that starts at draw `first`."""
         kept = {name: getattr(trace, name) for name in ("log_density", "acceptance", "moved", "failures")}
         kept |= {"beta": trace.draw.beta, "log_prior": trace.draw.log_prior}
         if self.bin_starts is not None:
@@ -53,6 +63,8 @@ class Layout:
         return bins, jumps / np.bincount(bins, jumps)[bins]
 
 
-def joined(parts: list[dict[str, np.ndarray]], axis: int) -> dict[str, np.ndarray]:
+def joined(parts: Sequence[Draws], axis: int) -> Draws:
     """Join blocks (axis 2) or groups of chains (axis 1)."""
+    if len(parts) == 1:
+        return parts[0]
     return {name: np.concatenate([part[name] for part in parts], axis=axis) for name in parts[0]}

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import psutil
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.inference.settings import Settings
+from bayescc_jax.runtime.devices import memory_of
+from bayescc_jax.runtime.resources import free_memory
 
 BUDGET = 2**29
 """Bytes for the chains' states and working arrays. Beyond it, chains run in successive waves."""
@@ -34,17 +36,18 @@ class Batching(NamedTuple):
     wave: int
 
 
-def batching(estimator: Estimator, chains: int, cohorts: int) -> Batching:
+def batching(estimator: Estimator, chains: int, cohorts: int, device: Any) -> Batching:
     """Depends on the problem and the kind of device alone, so that draws do not depend on the cores."""
     noise = sum(
         math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(estimator._noise_shapes())
     )
     # A block holds the old state, its tile, the new one and their join.
-    wave = max(BUDGET // (cohorts * (4 * noise + 2 * BLOCK * _draw_bytes(estimator))), min(chains, 2))
+    budget = _budget(device)
+    wave = max(budget // (cohorts * (4 * noise + 2 * BLOCK * _draw_bytes(estimator))), min(chains, 2))
     wave = math.ceil(chains / math.ceil(chains / wave))
     working = cohorts * working_bytes(estimator)
-    if jax.default_backend() != "cpu":
-        return Batching(max(min(wave, 4 * BUDGET // working), 1), wave)
+    if device.platform != "cpu":
+        return Batching(max(min(wave, 4 * budget // working), 1), wave)
     return Batching(max(min(wave // _CHAINS_WITHOUT_VMAP, _CACHE_BYTES // working), 1), wave)
 
 
@@ -54,10 +57,10 @@ def block_length(estimator: Estimator, chains: int) -> int:
     return _LONG_BLOCK if is_small and chains <= _CHAINS_WITHOUT_VMAP else BLOCK
 
 
-def cohorts_per_batch(estimator: Estimator, chains: int, imputations: int) -> int:
+def cohorts_per_batch(estimator: Estimator, settings: Settings, device: Any) -> int:
     """How many such cohorts one device fits at once."""
-    each = imputations * working_bytes(estimator) + 8 * BLOCK * estimator.measured.timeline.slots
-    room = _CACHE_BYTES if jax.default_backend() == "cpu" else BUDGET // chains
+    each = settings.imputations * working_bytes(estimator) + 8 * BLOCK * estimator.measured.timeline.slots
+    room = _CACHE_BYTES if device.platform == "cpu" else _budget(device) // settings.chains
     return max(room // each, 2)
 
 
@@ -67,8 +70,9 @@ def working_bytes(estimator: Estimator) -> int:
     return 8 * 6 * rows
 
 
-def check_fits(problems: Sequence[Problem], chains: int, draws: int, imputations: int = 1) -> None:
-    """Refuse, before any work, a request past the limits or past this machine's memory."""
+def check_fits(problems: Sequence[Problem], settings: Settings, device: Any) -> None:
+    """Refuse, before any work, a request past the limits or past the memory of the host or the device."""
+    chains, draws, imputations = settings.chains, settings.draws, settings.imputations
     cohort, cohorts = problems[0].cohort, len(problems)
     (rows, terms), slots = cohort.multipliers.shape, int(cohort.event.sum())
     if chains > MOST_CHAINS:
@@ -82,13 +86,26 @@ def check_fits(problems: Sequence[Problem], chains: int, draws: int, imputations
         chains * slots, max(8192, 32 * chains)
     )
     states = 4 * 4 * imputations * rows * min(chains, 2)
-    available = psutil.virtual_memory().available
+    available = free_memory()
     if kept + states > available:
         setting = "draws or chains" if kept > states else "B"
         raise DataError(
             f"This run would need about {(kept + states) / 2**30:,.1f} GB of memory, and "
             f"{available / 2**30:.1f} GB is free. Lower {setting}."
         )
+    needed = states + 8 * rows * (terms + 6 * imputations)
+    if (room := memory_of(device)) and needed > room[1]:
+        raise DataError(
+            f"This run would need about {needed / 2**30:,.2f} GB of memory on the {device.device_kind}, and "
+            f"{room[1] / 2**30:.2f} GB is free there. {'Lower B, or run' if imputations > 1 else 'Run'} "
+            "on the CPU with devices=jax.devices('cpu')."
+        )
+
+
+def _budget(device: Any) -> int:
+    """A small accelerator gets less, by its whole memory and not by what happens to be free."""
+    room = memory_of(device)
+    return BUDGET if room is None else min(BUDGET, room[0] // 8)
 
 
 def _draw_bytes(estimator: Estimator) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-Draws = Float[np.ndarray, "*batch chains draws"]
+Series = Float[np.ndarray, "*batch chains draws"]
 
 _FEWEST_DRAWS = 8
 _LAST_TWO = (-2, -1)
@@ -30,7 +30,7 @@ def mixing(draws: Float[np.ndarray, "*cohorts chains draws terms"]) -> Mixing:
     return Mixing(*np.stack(by_term, axis=-1))
 
 
-def _diagnose(draws: Draws) -> Float[np.ndarray, "4 *batch"]:
+def _diagnose(draws: Series) -> Float[np.ndarray, "4 *batch"]:
     if draws.shape[-1] < _FEWEST_DRAWS:
         return np.full((4, *draws.shape[:-2]), np.nan)
     with np.errstate(all="ignore"):
@@ -47,12 +47,12 @@ def _diagnose(draws: Draws) -> Float[np.ndarray, "4 *batch"]:
         return np.where(np.ptp(draws, axis=_LAST_TWO) > 0, found, np.nan)
 
 
-def _split(draws: Draws) -> Draws:
+def _split(draws: Series) -> Series:
     half = draws.shape[-1] // 2
     return np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
 
 
-def _normal_scores(draws: Draws) -> Draws:
+def _normal_scores(draws: Series) -> Series:
     """Blom's scores of the pooled ranks. Ties, which every rejection makes, share their mean rank."""
     pooled = draws.reshape(-1, draws.shape[-2] * draws.shape[-1])
     order = np.argsort(pooled, axis=1)
@@ -65,18 +65,18 @@ def _normal_scores(draws: Draws) -> Draws:
     return scores.reshape(draws.shape)
 
 
-def _variances(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+def _variances(draws: Series) -> tuple[np.ndarray, np.ndarray]:
     """The mean variance within chains, and the estimate that adds the variance between them."""
     within = draws.var(axis=-1, ddof=1).mean(axis=-1)
     return within, within * (1 - 1 / draws.shape[-1]) + draws.mean(axis=-1).var(axis=-1, ddof=1)
 
 
-def _r_hat(draws: Draws) -> np.ndarray:
+def _r_hat(draws: Series) -> np.ndarray:
     within, overall = _variances(draws)
     return np.sqrt(overall / within)
 
 
-def _effective_size(draws: Draws) -> np.ndarray:
+def _effective_size(draws: Series) -> np.ndarray:
     """By Geyer's initial monotone sequence: pairs of autocorrelations, until one is not positive."""
     length, count = draws.shape[-1], draws.shape[-2] * draws.shape[-1]
     padded = 1 << (2 * length - 1).bit_length()

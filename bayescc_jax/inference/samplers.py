@@ -1,177 +1,236 @@
-"""The three transitions that `fit` can run, and the compiled block of draws that runs them."""
+"""The samplers that `fit` can run. Each answers for how it starts, adapts, is probed and tries harder."""
 
 import abc
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+import numpy as np
+from jaxtyping import Float
 
-from bayescc_jax.estimators.base import Draw, Estimator
-from bayescc_jax.inference.splitmix import SPLITMIX
-from bayescc_jax.kernels import proposals, pseudo_marginal, refresh
-from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
-from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.estimators.base import Estimator
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.inference import targets, warmup
+from bayescc_jax.inference.chains import Chains
+from bayescc_jax.inference.diagnostics import Diagnostics
+from bayescc_jax.inference.settings import PseudoMarginal, SamplerArgument
+from bayescc_jax.inference.targets import Probe, Target
+from bayescc_jax.inference.transitions import CrankNicolson, Nuts, RandomWalk, Transition
+from bayescc_jax.inference.warmup import Report
+from bayescc_jax.priors.blocks import Prior
+from bayescc_jax.priors.shrinkage import ShrinkageBlock
+from bayescc_jax.runtime.grid import Grid
 
-_SHORT_STEP_EVERY = 8
-_OVERSHOOT = 0.4  # More would slow the mixing of the tails, which see its square.
+_MOST_THINNING = 12
+"""Beyond this many Crank-Nicolson iterations for a draw, NUTS is the better buy."""
+
+_PROBED_DRAWS = 8
 
 
-class Outcome(NamedTuple):
-    """What a transition reports. `failed` is a non-finite proposal, or a divergence."""
+class Escalation(NamedTuple):
+    """A stronger try, from where the chains stand."""
 
-    acceptance: Float[Array, ""]
-    moved: Bool[Array, ""]
-    failed: Bool[Array, ""]
+    sampler: "Sampler"
+    chains: Chains
+    needs_warm_up: bool
 
 
-class Transition(eqx.Module):
-    """A Markov transition with its tuning.
+class Sampler(abc.ABC):
+    """A way to run chains, which hold all its state. Unless overridden, it runs on the integrated estimator.
 
     Attributes:
-        step: The width, scale or step size of the position's move.
-        rho: The noise's correlation.
+        counts_failures_as: The member of `Diagnostics` that counts its failed iterations.
+        tries_again: Whether draws that fail their checks are followed by a stronger try.
     """
 
-    step: Float[Leaf, ""]
-    rho: Float[Leaf, "*parts"]
+    counts_failures_as: ClassVar[str] = "nonfinite_proposals"
+    tries_again: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def description(self) -> str: ...
+
+    @property
+    def successor(self) -> "Sampler | None":
+        """The sampler that takes over where this one would be slow."""
+        return None
+
+    @property
+    def witness(self) -> "Sampler | None":
+        """A sampler to compare draws with, if this one's can be wrong and yet pass their diagnostics."""
+        return None
+
+    def drafts(self, problem: Problem) -> tuple[Estimator, ...]:
+        """Each estimator that it needs for a cohort, untuned."""
+        return (targets.draft(problem),)
+
+    def estimator(
+        self, problems: Sequence[Problem], target: Target
+    ) -> tuple[Estimator, Float[np.ndarray, " cohorts"]]:
+        """What the chains run on, and the standard deviation of its log near the mode, or NaN if unknown."""
+        return target.estimator, target.noise_sd
 
     @abc.abstractmethod
-    def __call__(
-        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
-    ) -> tuple[PseudoMarginalState, Outcome]: ...
+    def start(self, estimator: Estimator, noise_sd: Float[np.ndarray, " cohorts"]) -> Transition:
+        """The transition before any adaptation."""
 
+    @abc.abstractmethod
+    def adapt(
+        self, grid: Grid, chains: Chains, iterations: int | None, report: Report
+    ) -> tuple["Sampler", Chains]:
+        """Warm up for `iterations`, or for as long as is needed. The successor may take over."""
 
-class CrankNicolson(Transition):
-    """The default: Student t Crank-Nicolson.
+    def probe(self, grid: Grid, probing: Grid, estimator: Estimator, chains: Chains) -> Probe:
+        """Evaluate `estimator`, on the grid `probing`, at draws from the chains."""
+        cohorts, count, size = chains.state.position[:, :_PROBED_DRAWS].shape
+        # A few draws past the last kept one. They are not kept, so a later extension is unaffected.
+        ahead = chains.explore(grid, 3 * math.ceil(_PROBED_DRAWS / count))[1]
+        return targets.probe(probing, estimator, ahead.position[:, :count, 2::3].reshape(cohorts, -1, size))
 
-    At full width, where the Gaussian fits well, it steps past independence to a negative correlation.
-    That offsets the positive one that rejections leave, and nearly doubles the bulk ESS.
-    """
+    def escalate(self, chains: Chains, diagnostics: Sequence[Diagnostics], attempt: int) -> Escalation:
+        """What to do after this attempt's draws have mixed badly."""
+        return Escalation(self, replace(chains, thin=2 * chains.thin), needs_warm_up=False)
 
-    def __call__(
-        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
-    ) -> tuple:
-        # An occasional short step brings a chain back from where the Gaussian's tails are too light.
-        is_short = iteration % _SHORT_STEP_EVERY == _SHORT_STEP_EVERY - 1
-        overshoots = (self.step == 1) & ~is_short
-        width = jnp.where(overshoots, math.sqrt(1 - _OVERSHOOT**2), jnp.where(is_short, 0.7, 1) * self.step)
-        step = proposals.crank_nicolson(width, df=4 + 2 * state.position.size)
-
-        def proposal(key: PRNGKeyArray, position: Array) -> tuple:
-            # The t is symmetric, so reflecting first leaves the proposal's ratio as it is.
-            return step(key, jnp.where(overshoots, -position, position))
-
-        return _metropolis(key, state, estimator, proposal, self.rho)
-
-
-class RandomWalk(Transition):
-    """The paper's. `rho` holds the correlations of the rows' noise and of gamma's."""
-
-    def __call__(
-        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
-    ) -> tuple:
-        return _metropolis(
-            key,
-            state,
-            estimator,
-            proposals.random_walk(self.step),
-            {"rows": self.rho[0], "gamma": self.rho[1]},
+    def remedy(self, diagnostics: Diagnostics) -> str:
+        """What the user can do about draws that failed."""
+        return (
+            "Raise draws, or call fit.extend(draws). If that does not help, try sampler='nuts', a tighter "
+            "prior or fewer terms."
         )
 
 
-class Nuts(Transition):
-    """A refresh of the noise, then NUTS on the position given it."""
+@dataclass(frozen=True)
+class NutsSampler(Sampler):
+    """NUTS on the position, alternating with a refresh of the noise."""
 
-    def __call__(
-        self, key: PRNGKeyArray, state: PseudoMarginalState, estimator: Estimator, iteration: Array
-    ) -> tuple:
-        from blackjax.mcmc import nuts
+    is_default: bool
+    counts_failures_as: ClassVar[str] = "divergences"
 
-        noise_key, position_key = jax.random.split(key)
-        noise = refresh.build_kernel()(noise_key, state._replace(aux=None), estimator, self.rho)[0].noise
+    @property
+    def description(self) -> str:
+        return "NUTS on the integrated estimator" + (" (default)" if self.is_default else "")
 
-        def logdensity(position: Array) -> Array:
-            return estimator(position, noise)
+    def start(self, estimator: Estimator, noise_sd: np.ndarray) -> Transition:
+        return self._transition(estimator, warmup.noise_correlation(noise_sd))
 
-        start, metric = nuts.init(state.position, logdensity), jnp.ones_like(state.position)
-        end, info = nuts.build_kernel()(
-            position_key, start, logdensity, self.step, metric, max_num_doublings=8
+    def taking_over(self, chains: Chains) -> Chains:
+        return replace(chains, transition=self._transition(chains.estimator, chains.transition.rho), thin=1)
+
+    def adapt(
+        self, grid: Grid, chains: Chains, iterations: int | None, report: Report
+    ) -> tuple[Sampler, Chains]:
+        return self, chains if iterations == 0 else warmup.adapt_nuts(grid, chains, iterations or 350, report)
+
+    def escalate(self, chains: Chains, diagnostics: Sequence[Diagnostics], attempt: int) -> Escalation:
+        diverged = any(each.divergences for each in diagnostics)
+        transition = replace(chains.transition, step=chains.transition.step / (2 if diverged else 1))
+        return super().escalate(replace(chains, transition=transition), diagnostics, attempt)
+
+    def remedy(self, diagnostics: Diagnostics) -> str:
+        if diagnostics.divergences:
+            return "Use a tighter prior or a simpler imputation model, or raise warmup."
+        return (
+            "Raise draws, or call fit.extend(draws). If that does not help, try a tighter prior or fewer "
+            "terms."
         )
-        outcome = Outcome(info.acceptance_rate, jnp.any(end.position != state.position), info.is_divergent)
-        return pseudo_marginal.init(end.position, noise, estimator._evaluate, has_aux=True), outcome
+
+    def _transition(self, estimator: Estimator, rho: np.ndarray) -> Transition:
+        """With the step size for a standard normal."""
+        return Nuts(np.full_like(rho, 0.8 * estimator.location.shape[1] ** -0.25), rho)
 
 
-def _metropolis(
-    key: PRNGKeyArray,
-    state: PseudoMarginalState,
-    estimator: Estimator,
-    proposal: proposals.Proposal,
-    rho: object,
-) -> tuple:
-    state, info = pseudo_marginal.build_kernel(has_aux=True)(key, state, estimator._evaluate, proposal, rho)
-    return state, Outcome(*info)
+@dataclass(frozen=True)
+class CrankNicolsonSampler(Sampler):
+    """The default: nearly independent proposals from the fitted Gaussian, thinned as far as needed."""
+
+    @property
+    def description(self) -> str:
+        return "Crank-Nicolson pseudo-marginal on the integrated estimator (default)"
+
+    @property
+    def successor(self) -> NutsSampler:
+        return NutsSampler(is_default=True)
+
+    def start(self, estimator: Estimator, noise_sd: np.ndarray) -> Transition:
+        return CrankNicolson(np.ones_like(noise_sd), warmup.noise_correlation(noise_sd))
+
+    def adapt(
+        self, grid: Grid, chains: Chains, iterations: int | None, report: Report
+    ) -> tuple[Sampler, Chains]:
+        if iterations != 0:
+            chains = warmup.adapt_crank_nicolson(grid, chains, iterations, report)
+        if chains.thin > _MOST_THINNING:
+            return self.successor.adapt(grid, self.successor.taking_over(chains), iterations, report)
+        return self, chains
+
+    def escalate(self, chains: Chains, diagnostics: Sequence[Diagnostics], attempt: int) -> Escalation:
+        if attempt == 1 and 3 * chains.thin <= _MOST_THINNING:
+            return Escalation(self, replace(chains, thin=3 * chains.thin), needs_warm_up=False)
+        return Escalation(self.successor, self.successor.taking_over(chains), needs_warm_up=True)
 
 
-class Schedule(eqx.Module):
-    """Make `draws` draws of `thin` iterations each, starting at iteration `first`.
+@dataclass(frozen=True)
+class PaperSampler(Sampler):
+    """Algorithms 1 to 3 of the paper, run just as the user tuned them.
 
     Attributes:
-        room: The length of the trace, and so the most draws.
+        default: The sampler that the same model would get by default.
     """
 
-    first: Int[Leaf, ""]
-    draws: Int[Leaf, ""]
-    thin: Int[Leaf, ""]
-    room: int = eqx.field(static=True)
+    tuning: PseudoMarginal
+    default: Sampler
+    tries_again: ClassVar[bool] = False
 
+    @property
+    def description(self) -> str:
+        tuning = self.tuning
+        number = 3 if tuning.rho_gamma else 2 if tuning.rho else 1
+        values = f"B={tuning.B}, rho={tuning.rho:g}, rho_gamma={tuning.rho_gamma:g}"
+        return f"Algorithm {number} on the imputed estimator ({values})"
 
-class Trace(NamedTuple):
-    """Draws, with the mean acceptance, any movement and the failures on the way to each."""
+    @property
+    def witness(self) -> Sampler:
+        # Chains that never meet the rare, large estimates can agree with each other on the wrong answer.
+        return self.default
 
-    draw: Draw
-    position: Float[Leaf, "draws size"]
-    log_density: Float[Leaf, " draws"]
-    acceptance: Float[Leaf, " draws"]
-    moved: Bool[Leaf, " draws"]
-    failures: Int[Leaf, " draws"]
+    def drafts(self, problem: Problem) -> tuple[Estimator, ...]:
+        return (*super().drafts(problem), problem.imputed(1, np.zeros(0), np.zeros(0)))
 
+    def estimator(self, problems: Sequence[Problem], target: Target) -> tuple[Estimator, np.ndarray]:
+        return targets.imputed(problems, target, self.tuning.B), np.full(len(problems), np.nan)
 
-def advance(
-    schedule: Schedule,
-    cohort: tuple[Estimator, Transition],
-    chain: tuple[UInt32[Array, " 4"], PseudoMarginalState],
-) -> tuple[PseudoMarginalState, Trace]:
-    """Run one chain for a block of draws.
+    def start(self, estimator: Estimator, noise_sd: np.ndarray) -> Transition:
+        ones, rho = np.ones_like(noise_sd), [self.tuning.rho, self.tuning.rho_gamma]
+        return RandomWalk(2 / math.sqrt(estimator.location.shape[1]) * ones, np.outer(ones, rho))
 
-    Each iteration's key depends on its number alone, so how a run is cut into blocks, or stopped and
-    resumed, never changes its draws.
-    """
-    (estimator, transition), (seed, state) = cohort, chain
-    chain_key = jax.random.wrap_key_data(seed, impl=SPLITMIX)
+    def adapt(
+        self, grid: Grid, chains: Chains, iterations: int | None, report: Report
+    ) -> tuple[Sampler, Chains]:
+        # The scale stays fixed: with a noisy estimate no scale reaches a target acceptance rate.
+        if iterations != 0:
+            chains = chains.explore(grid, iterations or 1000, report)[0]
+        return self, replace(chains, thin=self.tuning.thin)
 
-    def iterate(iteration: Array, carry: tuple) -> tuple:
-        state, acceptance, moved, failures = carry
-        state, outcome = transition(jax.random.fold_in(chain_key, 2 * iteration), state, estimator, iteration)
-        return state, acceptance + outcome.acceptance, moved | outcome.moved, failures + outcome.failed
+    def probe(self, grid: Grid, probing: Grid, estimator: Estimator, chains: Chains) -> Probe:
+        positions = chains.state.position
+        positions = positions[:, np.arange(_PROBED_DRAWS) % positions.shape[1]]
+        return Probe(targets.noise_sd(probing, estimator, positions), np.zeros(len(positions)))
 
-    def record(iteration: Array, state: PseudoMarginalState, *outcomes: Array) -> Trace:
-        draw = estimator._draw(jax.random.fold_in(chain_key, 2 * iteration + 1), state.aux)
-        return Trace(draw, state.position, state.logdensity, *outcomes)
-
-    nothing = (jnp.zeros(()), jnp.zeros((), bool), jnp.zeros((), "int32"))
-
-    def make_draw(index: Array, carry: tuple) -> tuple:
-        state, trace = carry
-        first = schedule.first + index * schedule.thin
-        state, acceptance, *others = jax.lax.fori_loop(
-            first, first + schedule.thin, iterate, (state, *nothing)
+    def remedy(self, diagnostics: Diagnostics) -> str:
+        return (
+            "Use sampler='auto', which has the same posterior; or raise rho, rho_gamma, B and thin, which "
+            "tune_pseudo_marginal can choose."
         )
-        entry = record(first, state, acceptance / schedule.thin, *others)
-        return state, jax.tree.map(lambda stored, new: stored.at[index].set(new), trace, entry)
 
-    shapes = jax.eval_shape(record, schedule.first, state, *nothing)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((schedule.room, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(0, schedule.draws, make_draw, (state, empty))
+
+def choose_sampler(argument: SamplerArgument, prior: Prior) -> Sampler:
+    """The sampler that the user's argument stands for."""
+    if argument == "nuts":
+        return NutsSampler(is_default=False)
+    # A horseshoe's local scales have tails in which Crank-Nicolson chains stick.
+    has_horseshoe = any(
+        isinstance(block, ShrinkageBlock) and block.slab is not None for block in prior.blocks
+    )
+    default = NutsSampler(is_default=True) if has_horseshoe else CrankNicolsonSampler()
+    return default if isinstance(argument, str) else PaperSampler(argument, default)

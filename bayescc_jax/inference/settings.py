@@ -12,7 +12,7 @@ class PseudoMarginal:
     """The paper's samplers, on the "imputed" estimator with a random walk.
 
     They stick on most real cohorts, and say so. Use them to study the method; the default sampler
-    reaches the same posterior far sooner.
+    reaches the same posterior far sooner. It runs too, and the fit is not converged unless the two agree.
 
     Args:
         B: Completed cohorts in each estimate.
@@ -38,14 +38,15 @@ class PseudoMarginal:
                 raise DataError(f"PseudoMarginal's {name} must lie strictly between -1 and 1, not {value!r}.")
 
 
-Sampler = Literal["auto", "nuts"] | PseudoMarginal
+SamplerArgument = Literal["auto", "nuts"] | PseudoMarginal
+Sampler = SamplerArgument
 
 
 @dataclass(frozen=True)
 class Settings:
     """The sampling arguments of `fit`."""
 
-    sampler: Sampler
+    sampler: SamplerArgument
     chains: int
     draws: int
     warmup: int | None
@@ -71,4 +72,5 @@ class Settings:
 
     @property
     def imputations(self) -> int:
-        return self.sampler.B if isinstance(self.sampler, PseudoMarginal) else 1
+        """Completed cohorts in each estimate."""
+        return getattr(self.sampler, "B", 1)

@@ -9,13 +9,10 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from bayescc_jax.inference.chains import Chains
-from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, Trace
+from bayescc_jax.inference.transitions import Trace
 from bayescc_jax.runtime.grid import Grid
 
 Report = Callable[[int], object]
-
-MOST_THINNING = 12
-"""Beyond this many Crank-Nicolson iterations for a draw, NUTS is the better buy."""
 
 _ITERATIONS_PER_EFFECTIVE_DRAW = 3.0  # What a kept draw may cost, for R-hat below 1.01 by default.
 _NUTS_ACCEPTANCE = 0.9
@@ -27,16 +24,8 @@ def noise_correlation(noise_sd: np.ndarray) -> np.ndarray:
     return np.clip(1 - 0.32 / np.maximum(noise_sd, 1e-3) ** 2, 0, 0.999)
 
 
-def warm_up(grid: Grid, chains: Chains, iterations: int | None, report: Report) -> Chains:
-    """Warm up for `iterations`, or for as long as the transition needs."""
-    if iterations == 0:
-        return chains
-    if isinstance(chains.transition, RandomWalk):
-        # Its scale is fixed: with a noisy estimate no scale reaches a target acceptance rate.
-        return chains.explore(grid, iterations or 1000, report)[0]
-    if isinstance(chains.transition, Nuts):
-        return _warm_up_nuts(grid, chains, iterations or 350, report)
-
+def adapt_crank_nicolson(grid: Grid, chains: Chains, iterations: int | None, report: Report) -> Chains:
+    """Adapt the Gaussian, the width and the thinning, for `iterations` or for as long as is needed."""
     # Few chains need longer rounds to say as much.
     first = max(50, 200 // chains.seeds.shape[1])
     rounds = _rounds(iterations) if iterations else [first, 3 * first, 8 * first, 12 * first]
@@ -46,17 +35,12 @@ def warm_up(grid: Grid, chains: Chains, iterations: int | None, report: Report) 
         is_good = np.quantile(cost, 0.9) < _ITERATIONS_PER_EFFECTIVE_DRAW * (1 + index)
         if index == len(rounds) - 1 or (is_good and not iterations):
             break
-        chains = _rescale_width(_refit(chains, trace), trace)
+        chains = _rescale_width(refitted(chains, trace), trace)
     return replace(chains, thin=math.ceil(np.quantile(cost, 0.9) / _ITERATIONS_PER_EFFECTIVE_DRAW))
 
 
-def with_nuts(chains: Chains) -> Chains:
-    """The same chains under NUTS, with a step size for a standard normal."""
-    step = np.full_like(chains.transition.step, 0.8 * chains.estimator.location.shape[1] ** -0.25)
-    return replace(chains, transition=Nuts(step, chains.transition.rho), thin=1)
-
-
-def _warm_up_nuts(grid: Grid, chains: Chains, iterations: int, report: Report) -> Chains:
+def adapt_nuts(grid: Grid, chains: Chains, iterations: int, report: Report) -> Chains:
+    """Adapt the Gaussian and the step size."""
     windows = _rounds(iterations * 4 // 5)
     for index, length in enumerate([*windows, iterations - sum(windows)]):
         positions = []
@@ -67,7 +51,7 @@ def _warm_up_nuts(grid: Grid, chains: Chains, iterations: int, report: Report) -
             step = chains.transition.step * np.exp(3 * miss / math.sqrt(1 + batch))
             chains = replace(chains, transition=replace(chains.transition, step=step))
         if index < len(windows):
-            chains = _refit(chains, trace._replace(position=np.concatenate(positions, axis=2)))
+            chains = refitted(chains, trace._replace(position=np.concatenate(positions, axis=2)))
     return chains
 
 
@@ -105,7 +89,7 @@ def _autocorrelation_time(trace: Trace) -> Float[np.ndarray, " cohorts"]:
     return np.maximum(times.mean(axis=1), times.max(axis=1) / chance)
 
 
-def _refit(chains: Chains, trace: Trace) -> Chains:
+def refitted(chains: Chains, trace: Trace) -> Chains:
     """Move the Gaussian towards the draws' own, as far as they say more than Monte Carlo error.
 
     The mean, the scales and the correlations are each shrunk towards the present fit, as by James
@@ -137,7 +121,6 @@ def _refit(chains: Chains, trace: Trace) -> Chains:
 def _rescale_width(chains: Chains, trace: Trace) -> Chains:
     """Aim at 30% acceptance, taking the log ratio to be normal with a spread that grows with the width."""
     transition = chains.transition
-    assert isinstance(transition, CrankNicolson)
     acceptance = np.clip(_settled(trace.acceptance).mean(axis=(1, 2)), 0.005, 0.95)
     width = np.clip(transition.step * ndtri(0.3 / 2) / ndtri(acceptance / 2), 0.02, 1)
     return replace(chains, transition=replace(transition, step=width))

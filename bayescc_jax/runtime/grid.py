@@ -59,6 +59,10 @@ class Grid:
     def description(self) -> str:
         return describe(self.devices or [self.home])
 
+    @property
+    def can_compile_ahead(self) -> bool:
+        return not self.devices and cores() > 1
+
     def alone(self) -> "Grid":
         """The grid of `home` only, for steps that must follow one another."""
         return Grid.over([self.home]) if self.devices else self
@@ -115,7 +119,7 @@ class Grid:
         self, function: LaneFunction, shared: PyTree, cohorts: PyTree, lanes: PyTree, width: int = 1
     ) -> None:
         """Start compiling what `run` would need, without waiting for it, if a core is free to."""
-        if not self.devices and cores() > 1:
+        if self.can_compile_ahead:
             tile = jax.tree.map(lambda leaf: leaf[:, np.zeros(width, int)], lanes)
             self._program(function, (shared, cohorts, tile))
 

@@ -11,7 +11,7 @@ import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.inference.chains import Chains
-from bayescc_jax.inference.samplers import CrankNicolson, Nuts, RandomWalk, advance
+from bayescc_jax.inference.transitions import CrankNicolson, Nuts, RandomWalk, advance
 from bayescc_jax.runtime.grid import Grid, stack
 from tests.studies import FORMULA, small_study
 

@@ -1,0 +1,100 @@
+"""The posterior's normalising constant, by bridge sampling (Meng and Wong, 1996).
+
+The bridge joins the chains' states to draws from a reference in which the position is a Student t and the
+noise is standard normal. The noise's density is the same on both sides, so it cancels, and a noisy estimator
+serves as well as an exact one.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import brentq
+from scipy.special import expit, gammaln
+
+from bayescc_jax.errors import DataError
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.inference import run, targets
+from bayescc_jax.inference.chains import Chains
+from bayescc_jax.inference.mixing import mixing
+from bayescc_jax.inference.posterior import Evidence
+from bayescc_jax.inference.state import Job, Stage
+from bayescc_jax.inference.warmup import refitted
+from bayescc_jax.priors.blocks import FlatBlock
+from bayescc_jax.runtime.grid import Grid
+
+_DRAWS = 4000
+_POINTS_AT_ONCE = 250
+_LEAST_OVERLAP = 10
+"""The fewest draws from each side that must fall where both have mass, for the error to be believed."""
+
+
+def evidence(job: Job, stage: Stage) -> Evidence:
+    """That of the job's one cohort. The draws are made afresh, so a short or float32 fit does as well."""
+    _check_proper(job.problems[0])
+    with job.grid.entered():
+        job, stage, found = run.default_run(job, stage.plan)
+        if found.failures[0]:
+            raise DataError(
+                f"The evidence cannot be estimated, since {found.failures[0][0]}. Use a tighter prior or "
+                "fewer terms."
+            )
+        return _bridge(job.grid, stage.chains, np.random.default_rng([job.settings.seed, _DRAWS]))
+
+
+def bridge(
+    at_draws: Float[np.ndarray, "chains draws"], at_reference: Float[np.ndarray, " points"]
+) -> Evidence:
+    """From the log ratio of the density to the reference's, at as many draws from each."""
+    at_reference = np.where(np.isfinite(at_reference), at_reference, -np.inf)
+
+    def imbalance(log_constant: float) -> float:
+        return expit(at_reference - log_constant).mean() - expit(log_constant - at_draws).mean()
+
+    found = brentq(imbalance, min(at_draws.min(), at_reference.max()) - 50, at_draws.max() + 50)
+    theirs, ours = expit(at_reference - found), expit(found - at_draws)
+    if not theirs.sum() >= _LEAST_OVERLAP:
+        raise DataError(
+            "The evidence cannot be estimated, since the posterior is too far from normal in too many "
+            "dimensions. Compare models with fewer terms or expensive columns, or a simpler prior."
+        )
+    # The delta method, with the chains' autocorrelation (Fruhwirth-Schnatter, 2004).
+    errors = theirs.std() / math.sqrt(theirs.size), np.nan_to_num(mixing(ours[..., None]).mcse_mean[0])
+    return Evidence(float(found), float(math.hypot(*errors) / ours.mean()))
+
+
+def _bridge(grid: Grid, chains: Chains, rng: np.random.Generator) -> Evidence:
+    _, count, size = chains.state.position.shape
+    # The reference is fitted to draws of its own: those that it is judged on would bias the estimate.
+    chains = refitted(*chains.explore(grid, _DRAWS // count))
+    trace, estimator, df = chains.explore(grid, _DRAWS // count)[1], chains.estimator, 4 + 2 * size
+
+    def log_reference(position: np.ndarray) -> np.ndarray:
+        """As a density of the coordinates that the position whitens, like the estimator's."""
+        constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * math.log(df * math.pi)
+        constant -= np.linalg.slogdet(np.asarray(estimator.factor)[0])[1]
+        return constant - (df + size) / 2 * np.log1p((position**2).sum(axis=-1) / df)
+
+    placed, ratios = grid.alone().place(estimator), []
+    for _ in range(_DRAWS // _POINTS_AT_ONCE):
+        shape = (1, _POINTS_AT_ONCE)
+        points = rng.standard_normal((*shape, size)) / np.sqrt(rng.chisquare(df, (*shape, 1)) / df)
+        values = targets.log_estimates(
+            grid.alone(), placed, points, targets.fresh_noise(rng, estimator, shape)
+        )
+        ratios.append(values[0] - log_reference(points[0]))
+    return bridge(trace.log_density[0] - log_reference(trace.position[0]), np.concatenate(ratios))
+
+
+def _check_proper(problem: Problem) -> None:
+    def is_flat(block: object) -> bool:
+        return (
+            isinstance(block, FlatBlock) or "Improper" in type(getattr(block, "distribution", None)).__name__
+        )
+
+    pairs = zip(problem.prior.terms, problem.prior.blocks, strict=True)
+    if flat := [problem.cohort.terms[term] for terms, block in pairs if is_flat(block) for term in terms]:
+        raise DataError(
+            f"The evidence is not defined under a flat prior, which {flat} have: its height is arbitrary. "
+            "Fit again with the default prior, or another proper one."
+        )

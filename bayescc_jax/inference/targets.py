@@ -1,0 +1,77 @@
+"""All that sampling asks of set-up: build a target, probe it at draws, and ask for a finer one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bayescc_jax.estimators.base import Estimator
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.inference import setup
+from bayescc_jax.inference.setup import QUADRATURE_TOLERANCE, Target, fresh_noise
+from bayescc_jax.runtime.grid import Grid
+
+__all__ = ["QUADRATURE_TOLERANCE", "Target", "fresh_noise"]
+
+Request = dict[str, Any]
+"""What is asked of set-up. Checkpoints store it as JSON, and only this module looks inside."""
+
+FIRST_REQUEST: Request = {"order": setup.FIRST_ORDER, "with_levels": False}
+
+
+class Probe(NamedTuple):
+    """How an estimator does at posterior draws. Its members are as in `Diagnostics`."""
+
+    log_estimate_sd: Float[np.ndarray, " cohorts"]
+    quadrature_error: Float[np.ndarray, " cohorts"]
+
+
+def draft(problem: Problem) -> Estimator:
+    """One cohort's integrated estimator before any tuning, from which to read its shapes."""
+    return setup.untuned(problem, setup.FIRST_ORDER)
+
+
+def build(
+    grid: Grid,
+    problems: Sequence[Problem],
+    request: Request = FIRST_REQUEST,
+    while_compiling: Callable[[Estimator], None] = lambda estimator: None,
+) -> Target:
+    """Whitened integrated estimators, at least as fine as was asked."""
+    return setup.integrated_target(grid, problems, **request, while_compiling=while_compiling)
+
+
+def imputed(problems: Sequence[Problem], target: Target, completed_cohorts: int) -> Estimator:
+    """The paper's estimators, whitened as the target is."""
+    return setup.imputed_target(problems, target.estimator, completed_cohorts)
+
+
+def probe(grid: Grid, estimator: Any, positions: Float[np.ndarray, "cohorts points size"]) -> Probe:
+    """The noise and the inaccuracy of integrated estimators."""
+    return Probe(noise_sd(grid, estimator, positions), setup.quadrature_error(grid, estimator, positions))
+
+
+def noise_sd(
+    grid: Grid, estimator: Estimator, positions: Float[np.ndarray, "cohorts points size"]
+) -> Float[np.ndarray, " cohorts"]:
+    """The log estimate's standard deviation, for estimators of either kind."""
+    return setup.log_estimate_sd(grid, estimator, positions)
+
+
+def log_estimates(
+    grid: Grid, estimator: Estimator, positions: Float[np.ndarray, "cohorts points size"], noise: dict
+) -> Float[np.ndarray, "cohorts points"]:
+    """The log estimate as chains see it, which is a density of the coordinates before whitening."""
+    return grid.run(setup.log_estimate, None, estimator, (positions, noise))
+
+
+def finer(problems: Sequence[Problem], target: Target, found: Probe, mixes_badly: bool) -> Request | None:
+    """A request that would cure what was found at the draws, or None if set-up can do no better."""
+    estimator = target.estimator
+    is_inaccurate = found.quadrature_error.max() > QUADRATURE_TOLERANCE and estimator.order < setup.LAST_ORDER
+    # The noise can matter far more over the posterior than it did near the mode.
+    is_noisy = setup.is_noisy(found.log_estimate_sd)
+    if is_inaccurate or (mixes_badly and is_noisy and setup.can_add_levels(problems, estimator)):
+        return {"order": estimator.order * (2 if is_inaccurate else 1), "with_levels": is_noisy}
+    return None
