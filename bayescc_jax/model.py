@@ -1,30 +1,31 @@
 """A study's posterior as an object, from which to take estimators."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cohort.measurements import Measurements
+from bayescc_jax.cohort.strands import joined
 from bayescc_jax.errors import DataError, DataWarning, whole_number
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.files.names import fold
-from bayescc_jax.imputation.base import Imputation
+from bayescc_jax.imputation.base import Imputation, ImputationModel
 from bayescc_jax.imputation.bootstrap import Bootstrap
-from bayescc_jax.imputation.features import check_terms_can_be_imputed, nonlinear_columns, with_log_scales
+from bayescc_jax.imputation.drawing import imputed_values
 from bayescc_jax.imputation.regression import Regression
+from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.inference import setup
+from bayescc_jax.runtime import tracing
 from bayescc_jax.runtime.grid import Grid, unstack
 from bayescc_jax.runtime.padding import Padding, round_up
 from bayescc_jax.study.prior_choice import choose_prior
 from bayescc_jax.study.study import prepare
-
-_MANY_COMBINATIONS = 100
 
 
 class Model:
@@ -72,34 +73,32 @@ class Model:
             sheet=sheet,
             encoding=encoding,
         )
-        self._cohort = study.cohort
-        self._has_gaps = not study.cohort.measurements.complete.all()
-        if self._has_gaps and isinstance(self._imputation, Regression):
-            self._cohort = with_log_scales(study.cohort, _as_spelt(self._imputation.log, study.expensive))
-        self._centre, scale = _centre_and_scale(study.cohort)
+        measurements = self._imputation.interpret(study.cohort.measurements)
+        cohort = replace(study.cohort, measurements=measurements)
+        self._cohort, self._usage = joined(cohort).over_causes(), Usage.of(cohort)
+        model = self._imputation_model(round_up)
+        typical = replace(cohort, measurements=_typical(measurements, model))
+        self._centre = np.tile(np.nanmean(joined(typical).design, axis=0), 1 + len(cohort.competing))
         with jax.enable_x64(True):
-            self._prior, prior_text = choose_prior(prior, study, scale)
-        self._problem = self._padded(round_up)
-        if self._problem.model is not None:
-            check_terms_can_be_imputed(self._cohort, self._problem.model)
+            self._prior, prior_text = choose_prior(prior, replace(study, cohort=typical))
+        self._problem = Problem(self._cohort, model, self._prior, self._centre, round_up)
 
-        described = (
-            self._imputation.describe(self._cohort.measurements)
-            if self._has_gaps
-            else "none: nothing is missing"
-        )
-        self._choices = {
-            "imputation": described + (" (default)" if imputation is None and self._has_gaps else ""),
-            "prior": prior_text,
-        }
-        doubts = (*self._bootstrap_doubts(), *self._cost_doubts())
+        described, doubts = "none: nothing is missing", []
+        if model is not None:
+            columns = range(len(measurements.columns))
+            usage = self._usage.on([model.scale(column) for column in columns])
+            usage.check([model.support(column) for column in columns], model.respects_cuts)
+            described = self._imputation.describe(usage.measurements) + " (default)" * (imputation is None)
+            unselected = ~self._cohort.is_case if study.subcohort is None else study.subcohort
+            doubts = self._imputation.doubts(measurements, unselected)
+        self._choices = {"imputation": described, "prior": prior_text}
         self._warnings = (*study.warnings, *doubts)
         for doubt in doubts:
             warnings.warn(doubt, DataWarning, stacklevel=2)
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The name of each coefficient, in order."""
+        """The name of each coefficient, in order. Those of any competing causes come last."""
         return self._cohort.terms
 
     def estimator(self, kind: Literal["integrated", "imputed"] = "integrated", B: int = 1) -> Estimator:
@@ -115,6 +114,11 @@ class Model:
             raise DataError(f"The estimator must be 'integrated' or 'imputed', not {kind!r}.")
         cohorts = whole_number("B", B, 1)
         if kind == "integrated":
+            if cohorts > 1:
+                message = (
+                    f"B={B} has no effect on the integrated estimator. For the paper's, ask for 'imputed'."
+                )
+                warnings.warn(message, DataWarning, stacklevel=2)
             return unstack(self._integrated)
         return unstack(setup.imputed_target([self._problem], self._integrated, cohorts))
 
@@ -129,44 +133,28 @@ class Model:
 
     @cached_property
     def _integrated(self) -> Any:
-        with jax.enable_x64(True):
-            return jax.device_get(setup.integrated_target(Grid(), [self._problem]).estimator)
+        def find() -> Any:
+            with jax.enable_x64(True):
+                return jax.device_get(setup.integrated_target(Grid(), [self._problem]).estimator)
+
+        # The caller may be tracing, under which no mode can be found. That state is local to a thread.
+        with ThreadPoolExecutor(1) as elsewhere:
+            return elsewhere.submit(find).result()
 
     def _padded(self, padding: Padding) -> Problem:
-        bound = None
-        if self._has_gaps:
-            with jax.enable_x64(True):
-                bound = self._imputation.bind(
-                    self._cohort.measurements, nonlinear_columns(self._cohort), padding
-                )
-        return Problem(self._cohort, bound, self._prior, self._centre, padding)
+        return Problem(self._cohort, self._imputation_model(padding), self._prior, self._centre, padding)
 
-    def _cost_doubts(self) -> tuple[str, ...]:
-        counts = [len(column.levels) for column in self._cohort.measurements.columns if column.levels]
-        is_summed = self._has_gaps and not isinstance(self._imputation, Bootstrap)
-        if not is_summed or len(counts) < 2 or math.prod(counts) <= _MANY_COMBINATIONS:
-            return ()
-        return (
-            f"The {len(counts)} categorical expensive columns have {math.prod(counts):,} combinations of "
-            "levels, so this fit may take many minutes or hours. It takes seconds with fewer of them, with "
-            "counts such as allele doses entered as numbers, or with imputation='bootstrap'.",
-        )
-
-    def _bootstrap_doubts(self) -> tuple[str, ...]:
-        if not (self._has_gaps and isinstance(self._imputation, Bootstrap)):
-            return ()
-        # Cases are selected on risk, which alone would correlate independent risk factors.
-        subcohort, measurements = self._study.subcohort, self._cohort.measurements
-        found = self._imputation.contradictions(
-            measurements, measurements.complete & (~self._cohort.event if subcohort is None else subcohort)
-        )
-        if not found:
-            return ()
-        return (
-            "The bootstrap assumes that the expensive columns are independent of the cheap ones, but the "
-            f"measured rows correlate {', '.join(found[:3])}. The hazard ratios may be biased. Use the "
-            "default imputation model, or Bootstrap(within=...).",
-        )
+    def _imputation_model(self, padding: Padding) -> ImputationModel | None:
+        measurements = self._cohort.measurements
+        if measurements.complete.all():
+            return None
+        if measurements.is_below_limit.any() and not self._imputation.takes_limits:
+            raise DataError(
+                "This imputation model cannot use values that are only known to be below a limit. With "
+                "below_limit=, use the default model or imputation='flexible'."
+            )
+        with jax.enable_x64(True):
+            return self._imputation.conditioned(measurements, self._usage, padding)
 
 
 def _choose_imputation(imputation: Any) -> Imputation:
@@ -174,6 +162,10 @@ def _choose_imputation(imputation: Any) -> Imputation:
         return Regression()
     if isinstance(imputation, str) and imputation == "bootstrap":
         return Bootstrap()
+    if isinstance(imputation, str) and imputation == "flexible":
+        from bayescc_jax.imputation.flexible import Flexible
+
+        return Flexible()
     if isinstance(imputation, Imputation):
         return imputation
     if callable(imputation) and not isinstance(imputation, type):
@@ -181,19 +173,21 @@ def _choose_imputation(imputation: Any) -> Imputation:
 
         return Generative(imputation)
     raise DataError(
-        f"imputation is {imputation!r}. Give None for regressions chosen by column type, 'bootstrap', "
-        "Regression(...), Bootstrap(...), or a numpyro model."
+        f"imputation is {imputation!r}. Give None for regressions chosen by column type, 'flexible', "
+        "'bootstrap', Regression(...), Bootstrap(...), or a numpyro model."
     )
 
 
-def _as_spelt(names: Sequence[str], headers: Sequence[str]) -> tuple[str, ...]:
-    """Each name as the table spells it, where the two differ only in case or spaces."""
-    spelling = {fold(header): header for header in headers}
-    return tuple(name if name in headers else spelling.get(fold(str(name)), name) for name in names)
+def _typical(measurements: Measurements, model: ImputationModel | None) -> Measurements:
+    """Values from which to learn each term's centre and scale: those known, with any below a limit at it.
 
-
-def _centre_and_scale(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """Each term's mean and standard deviation where it is known; a 0/1 term has scale one."""
-    known = [column[~np.isnan(column)] for column in cohort.design.T]
-    scale = [1.0 if ((each == 0) | (each == 1)).all() else each.std(ddof=1) for each in known]
-    return np.array([each.mean() for each in known]), np.array(scale)
+    A column that is known in nobody has the values that the imputation model would typically give it.
+    """
+    values = measurements.at_limits
+    if model is not None and (is_unknown := np.isnan(values).all(axis=0)).any():
+        noise = np.random.default_rng(0).standard_normal((model.row_noise_size, len(values)))
+        with jax.enable_x64(True), tracing.lock:
+            parameters = jax.device_put(model).parameters(jax.numpy.zeros(model.parameter_size))[0]
+        imputed, _ = imputed_values(model, parameters, measurements, np.arange(len(values)), noise)
+        values = np.where(is_unknown, imputed.T, values)
+    return replace(measurements, values=values, limits=None)

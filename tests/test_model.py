@@ -14,11 +14,11 @@ def model(study):
 
 @pytest.mark.parametrize("kind", ["integrated", "imputed"])
 def test_an_estimator_works_under_jit_and_in_blackjaxs_loop_without_x64(model, kind):
-    estimator, key = model.estimator(kind, B=2), jax.random.key(0)
+    estimator, key = model.estimator(kind, B=1 + (kind == "imputed")), jax.random.key(0)
     position, noise = estimator.initial_position, estimator.sample_noise(key)
     value = jax.jit(estimator)(position, noise)
     with jax.enable_x64(True):
-        precise = model.estimator(kind, B=2)(
+        precise = model.estimator(kind, B=1 + (kind == "imputed"))(
             *jax.tree.map(lambda leaf: np.asarray(leaf, float), (position, noise))
         )
     assert (value.dtype, precise.dtype) == (np.float32, np.float64)
@@ -45,6 +45,6 @@ def test_a_column_to_put_on_the_log_scale_is_named_in_any_case(study):
 
 
 def test_many_categorical_expensive_columns_get_a_warning_of_their_cost(study):
-    doses = {f"g{k}": np.random.default_rng(k).integers(0, 3, len(study)) + 0 * study["z"] for k in range(5)}
-    with pytest.warns(bcc.DataWarning, match="243 combinations"):
+    doses = {f"g{k}": np.random.default_rng(k).integers(0, 3, len(study)) + 0 * study["z"] for k in range(7)}
+    with pytest.warns(bcc.DataWarning, match="2,187 combinations"):
         bcc.Model("Surv(time, event) ~ " + " + ".join(f"C({name})" for name in doses), study.assign(**doses))

@@ -62,6 +62,18 @@ class Cohort:
         """The sum over each person's spells."""
         return np.bincount(self.person, values, self.people)
 
+    def spells_of(self, people: Int[np.ndarray, " chosen"]) -> tuple[np.ndarray, np.ndarray]:
+        """The spells of some people, who may repeat, and each spell's place among those people."""
+        order, bounds = self._spells_by_person
+        counts = np.diff(bounds)[people]
+        owner = np.repeat(np.arange(len(people)), counts)
+        return order[np.arange(len(owner)) + (bounds[people + 1] - np.cumsum(counts))[owner]], owner
+
+    @cached_property
+    def _spells_by_person(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.person, kind="stable")
+        return order, np.searchsorted(self.person[order], np.arange(self.people + 1))
+
     @cached_property
     def design(self) -> Float[np.ndarray, "spells terms"]:
         """The design matrix, NaN where a term needs a value that is not known exactly."""

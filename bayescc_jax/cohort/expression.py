@@ -1,5 +1,6 @@
 """Functions of the expensive columns, as small trees that can be traced and reasoned about."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,3 +69,30 @@ def columns_in(expression: Expression | None) -> frozenset[int]:
         case Apply(_, arguments):
             return frozenset().union(*map(columns_in, arguments))
     return frozenset()
+
+
+def degree_in(expression: Expression | None, free: frozenset[int]) -> int:
+    """0 if constant in the free columns, 1 if affine, and more otherwise."""
+    if not columns_in(expression) & free:
+        return 0
+    match expression:
+        case Expensive():
+            return 1
+        case Apply("add" | "subtract" | "negative", arguments):
+            return max(degree_in(each, free) for each in arguments)
+        case Apply("multiply", arguments):
+            return sum(degree_in(each, free) for each in arguments)
+        case Apply("divide", (numerator, denominator)):
+            return degree_in(numerator, free) + 2 * degree_in(denominator, free)
+    return 2
+
+
+def nodes_of(expression: Expression) -> Iterator[Expression]:
+    """The expression and all its parts."""
+    yield expression
+    for argument in expression.arguments if isinstance(expression, Apply) else ():
+        yield from nodes_of(argument)
+
+
+def is_comparison(node: Expression) -> bool:
+    return isinstance(node, Apply) and node.operation in STEPPED

@@ -48,6 +48,11 @@ class Measurements:
     covariates: Mapping[str, np.ndarray]
     limits: Float[np.ndarray, "people columns"] | None = None
 
+    def spelling(self, name: str, person: int) -> str:
+        """Someone's value of one of the `covariates`, as the user wrote it if that is known."""
+        spelling = getattr(self.covariates, "spelling", None)
+        return spelling(name, person) if spelling else f"{self.covariates[name][person]:g}"
+
     @property
     def complete(self) -> Bool[np.ndarray, " people"]:
         """Whether every value of each person is known exactly, so that nothing need be imputed."""
@@ -56,6 +61,11 @@ class Measurements:
     @property
     def is_below_limit(self) -> Bool[np.ndarray, "people columns"]:
         return np.zeros(self.values.shape, bool) if self.limits is None else ~np.isnan(self.limits)
+
+    @property
+    def at_limits(self) -> Float[np.ndarray, "people columns"]:
+        """The values, with each one that is below a limit put at that limit."""
+        return self.values if self.limits is None else np.fmax(self.values, self.limits)
 
     @property
     def assayed(self) -> Bool[np.ndarray, "people columns"]:

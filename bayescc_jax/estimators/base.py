@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import NamedTuple
+import warnings
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from bayescc_jax.errors import DataError, DataWarning
 from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.imputation.gaussian_noise import log_normal_density
 from bayescc_jax.integrals.routes.base import Noise, Route
 from bayescc_jax.priors.blocks import Prior
 from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.tracing import full_precision
 
 
 class Draw(NamedTuple):
@@ -37,7 +40,10 @@ class Estimator(eqx.Module):
 
     Get one from `Model.estimator`. It is a pytree, so pass it to jitted functions as an argument. The
     position is a vector, whitened so that its posterior is near a standard normal. The noise is a dict
-    of standard normals. Precision follows JAX's setting at the time of the call; use float64.
+    of standard normals. Its exponential, averaged over the noise, integrates over the position to the
+    evidence, as `Fit.log_evidence` gives it.
+
+    Precision follows JAX's setting at the time of the call; use float64.
     Methods with a leading underscore are for this package's samplers, and may change.
     """
 
@@ -46,6 +52,8 @@ class Estimator(eqx.Module):
     measured: eqx.AbstractVar[MeasuredRows]
     location: eqx.AbstractVar[Float[Leaf, " size"]]
     factor: eqx.AbstractVar[Float[Leaf, "size size"]]
+    log_constant: eqx.AbstractVar[Float[Leaf, ""]]
+    _by_row: ClassVar[tuple[str, ...]]
 
     def __call__(self, position: Float[Array, " size"], noise: Noise) -> Float[Array, ""]:
         return _log_estimate(self, position, noise)
@@ -73,8 +81,22 @@ class Estimator(eqx.Module):
         )
 
     def beta(self, position: Float[Array, "*batch size"]) -> Float[Array, "*batch terms"]:
-        """The log hazard ratios at one or many positions, in the user's units."""
+        """The log hazard ratios, in the user's units, at one or many positions or joint vectors."""
         return _beta(self.prior, self.location, self.factor, position)
+
+    @property
+    def joint_size(self) -> int:
+        """The length of `x` in `joint_logdensity`."""
+        return self.prior.size + self.latent_size
+
+    def joint_logdensity(self, x: Float[Array, " joint"]) -> Float[Array, ""]:
+        """The log density of the position and the noise as one vector, for any sampler to run on.
+
+        Args:
+            x: The position, and then the noise. Zeros are a good start, and every element has a posterior
+                scale near one. `Model.fit_from` turns draws of it into a fit.
+        """
+        return _joint_logdensity(self, x)
 
     @property
     def latent_size(self) -> int:
@@ -98,7 +120,13 @@ class Estimator(eqx.Module):
         coordinates = self.location + self.factor @ position
         beta, log_density, log_prior = self.prior(coordinates[: self.prior.size])
         log_likelihood, extras = self._likelihood(beta, coordinates[self.prior.size :], noise)
-        return log_density + log_likelihood, (beta, log_prior, extras)
+        return self.log_constant + log_density + log_likelihood, (beta, log_prior, extras)
+
+    def _unflattened(self, flat: Float[Array, " noise"]) -> Noise:
+        """The noise from one vector, with the shapes of `sample_noise`."""
+        leaves, structure = jax.tree.flatten(self._noise_shapes())
+        parts = jnp.split(flat, np.cumsum([math.prod(leaf.shape) for leaf in leaves[:-1]], dtype=int))
+        return jax.tree.unflatten(structure, [a.reshape(b.shape) for a, b in zip(parts, leaves, strict=True)])
 
     @property
     def _nuisance_size(self) -> int:
@@ -122,25 +150,37 @@ class Estimator(eqx.Module):
 
 
 @jax.jit
+@full_precision
 def _log_estimate(estimator: Estimator, position: Array, noise: Noise) -> Array:
+    expected = jax.tree.map(lambda leaf: leaf.shape, estimator._noise_shapes())
+    if (given := jax.tree.map(jnp.shape, noise)) != expected:
+        message = f"The noise has the shapes {given}, but this estimator's has {expected}."
+        warnings.warn(f"{message} The estimate may be wrong: use its own sample_noise.", DataWarning, 2)
     return estimator._evaluate(position, noise)[0]
 
 
 @jax.jit
+@full_precision
+def _joint_logdensity(estimator: Estimator, x: Array) -> Array:
+    if x.shape != (estimator.joint_size,):
+        raise DataError(f"x must have shape ({estimator.joint_size},), which is joint_size, not {x.shape}.")
+    position, noise = jnp.split(x, [estimator.location.size])
+    return estimator._evaluate(position, estimator._unflattened(noise))[0] + log_normal_density(noise).sum()
+
+
+@jax.jit
+@full_precision
 def _beta(prior: Prior, location: Array, factor: Array, position: Array) -> Array:
+    position = position[..., : location.size]  # Any noise that follows it is not needed.
     coordinates = (location + position @ factor.T)[..., : prior.size]
     return jnp.vectorize(lambda each: prior(each).beta, signature="(n)->(m)")(coordinates)
 
 
 @jax.jit
+@full_precision
 def _log_likelihood(estimator: Estimator, beta: Array, latent: Array) -> Array:
     if latent.shape != (estimator.latent_size,):
         raise ValueError(f"latent must have shape ({estimator.latent_size},), not {latent.shape}.")
-    leaves, structure = jax.tree.flatten(estimator._noise_shapes())
-    nuisance, *parts = jnp.split(
-        latent, np.cumsum([estimator._nuisance_size, *(math.prod(x.shape) for x in leaves[:-1])])
-    )
-    noise = jax.tree.unflatten(
-        structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-    )
-    return estimator._likelihood(beta, nuisance, noise)[0] - log_normal_density(nuisance).sum()
+    nuisance, noise = jnp.split(latent, [estimator._nuisance_size])
+    value, _ = estimator._likelihood(beta, nuisance, estimator._unflattened(noise))
+    return value - log_normal_density(nuisance).sum()

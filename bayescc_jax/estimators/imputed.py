@@ -1,6 +1,7 @@
 """The paper's estimator: the mean of the partial likelihoods of B completed cohorts."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from bayescc_jax.cox.partial_likelihood import log_denominators
-from bayescc_jax.cox.timeline import Cells, deposit
 from bayescc_jax.estimators.base import Draw, Estimator
+from bayescc_jax.estimators.exposure import Exposure
 from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.imputation.gaussian_noise import exponential
 from bayescc_jax.integrals.routes.base import Noise, Route
@@ -23,7 +24,7 @@ class ImputedEstimator(Estimator):
     """The position holds beta; the noise holds "gamma" and "rows" for each completed cohort.
 
     Attributes:
-        cells: Of the incomplete rows. Padding lies in the empty cell.
+        exposure: Of the people with gaps; None if there are none.
         is_real: False in padding.
         event: A case with unmeasured values enters the numerator with its imputed ones.
         event_slot: Each event's slot; one past the last in padding.
@@ -35,11 +36,13 @@ class ImputedEstimator(Estimator):
     measured: MeasuredRows
     location: Float[Leaf, " size"]
     factor: Float[Leaf, "size size"]
-    cells: Cells
+    log_constant: Float[Leaf, ""]
+    exposure: Exposure | None
     is_real: Bool[Leaf, " rows"]
-    event: Bool[Leaf, " rows"]
+    event: Bool[Leaf, "*strands rows"]
     event_slot: Int[Leaf, " events"]
     cohorts: int = eqx.field(static=True)
+    _by_row: ClassVar[tuple[str, ...]] = ("exposure",)
 
     @property
     def _incomplete_rows(self) -> int:
@@ -58,10 +61,12 @@ class ImputedEstimator(Estimator):
 
         def complete(noise: Noise) -> tuple[Array, Array, Array]:
             table, value, gamma = measured_table, beta @ measured.case_total, noise["gamma"]
-            if self.route is not None:
+            if self.route is not None and self.exposure is not None:
                 eta, log_weight, log_ratio, gamma = self.route.impute(beta, noise["gamma"], noise["rows"])
-                table = deposit(table, self.cells, jnp.exp(eta))
-                by_row = jnp.where(self.event, eta, 0) + jnp.where(self.is_real, log_weight, 0)
+                table = self.exposure.deposit(table, beta, jnp.exp(eta))
+                by_row = jnp.where(self.is_real, log_weight, 0) + sum(
+                    jnp.atleast_2d(jnp.where(self.event, eta, 0))
+                )
                 value += log_ratio + jnp.sum(by_row, dtype=value.dtype)
             sums = measured.timeline.risk_set_sums(table)
             return value - measured.deaths @ log_denominators(sums, measured.deaths), sums, gamma

@@ -6,7 +6,7 @@ risk-set sum of E[exp(eta) | outcome] makes it nearly exact. docs/method.md has 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,39 +14,41 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from bayescc_jax.cox.partial_likelihood import log_denominators
-from bayescc_jax.cox.timeline import Cells, collect, deposit
 from bayescc_jax.estimators.base import Draw, Estimator
+from bayescc_jax.estimators.exposure import Exposure
 from bayescc_jax.estimators.measured import MeasuredRows
+from bayescc_jax.estimators.remainder import Remainder
 from bayescc_jax.imputation.gaussian_noise import central_exponential_noise, exponential, log_normal_density
-from bayescc_jax.integrals.levels import Levels
 from bayescc_jax.integrals.routes.base import Laws, Noise, Route
+from bayescc_jax.integrals.run_totals import RunTotals
 from bayescc_jax.priors.blocks import Prior
 from bayescc_jax.runtime.leaf import Leaf
 
 
 class Block(eqx.Module):
-    """Incomplete rows.
+    """People with gaps, a row each.
 
     Attributes:
-        count: How many equal rows each stands for; zero in padding.
+        count: How many people each row stands for; zero in padding.
         event: None if no row is a case.
         weight: count * E[exp(eta) | outcome] / typical risk, frozen at the mode.
         typical_hazard: The cumulative baseline hazard at the mode.
     """
 
-    cells: Cells
+    exposure: Exposure
     count: Float[Leaf, " rows"]
-    event: Bool[Leaf, " rows"] | None
-    weight: Float[Leaf, " rows"]
-    typical_hazard: Float[Leaf, " rows"]
+    event: Bool[Leaf, "*strands rows"] | None
+    weight: Float[Leaf, "*strands rows"]
+    typical_hazard: Float[Leaf, "*strands rows"]
 
 
 class Extras(NamedTuple):
     jumps: Float[Array, " slots"]
     gamma: Float[Array, " size"]
+    nuisance: Float[Array, " nuisance"]
 
 
-class Rows(NamedTuple):
+class BlockValues(NamedTuple):
     """Each block's typical risks and cumulative baseline hazards, and the log likelihood of them all."""
 
     risks: list[Float[Array, " rows"]]
@@ -59,30 +61,37 @@ class Retuning(NamedTuple):
 
     weights: tuple[Float[Leaf, " rows"], ...]
     hazards: tuple[Float[Leaf, " rows"], ...]
-    excess: Float[Leaf, " groups"] | None
+    route: PyTree
 
 
 class Ascent(NamedTuple):
     """The log estimate at a position, and what mode finding needs with it.
 
     Attributes:
+        parameters: Beta, and then the position's coordinates that are not the prior's.
+        score: The gradient in those, without beta's prior.
+        expected: For each block, the events that each row's count of people is expected to have.
         retuning: The frozen quantities as they would be here.
         refinement: What doubling the order adds to the value. Zero unless asked for.
     """
 
     value: Float[Leaf, ""]
     gradient: Float[Leaf, " size"]
+    parameters: Float[Leaf, " parameters"]
+    score: Float[Leaf, " parameters"]
+    expected: tuple[Float[Leaf, " rows"], ...]
     draw: Draw
     retuning: Retuning
     refinement: Float[Leaf, ""]
 
 
 class IntegratedEstimator(Estimator):
-    """The position holds beta, gamma and any levels; the noise holds one normal for each event.
+    """The position holds beta, gamma and any totals; the noise holds one normal for each event.
 
     Attributes:
         event_slot: Each event's slot; one past the last in padding.
-        levels: Of the hazard, over runs of consecutive events.
+        totals: Of the hazard, over runs of consecutive events.
+        remainder: What the blocks leave out, if some people stand in for the rest.
         order: The accuracy of the row integrals.
     """
 
@@ -91,14 +100,21 @@ class IntegratedEstimator(Estimator):
     measured: MeasuredRows
     location: Float[Leaf, " size"]
     factor: Float[Leaf, "size size"]
+    log_constant: Float[Leaf, ""]
     blocks: tuple[Block, ...]
     event_slot: Int[Leaf, " events"]
-    levels: Levels | None
+    totals: RunTotals | None
+    remainder: Remainder | None
     order: int = eqx.field(static=True)
+    _by_row: ClassVar[tuple[str, ...]] = ("blocks",)
 
     @property
     def _gamma_size(self) -> int:
         return 0 if self.route is None else self.route.position_size
+
+    @property
+    def _parameter_count(self) -> int:
+        return sum(map(len, self.prior.terms)) + self._nuisance_size
 
     @property
     def _incomplete_rows(self) -> int:
@@ -111,34 +127,41 @@ class IntegratedEstimator(Estimator):
     def _likelihood(self, beta: Array, nuisance: Array, noise: Noise) -> tuple[Array, Extras]:
         return self._integrate(beta, nuisance, noise, (0.0,) * len(self.blocks))[:2]
 
-    def _draw(self, key: PRNGKeyArray, aux: PyTree) -> Draw:
-        beta, log_prior, extras = aux
-        return Draw(beta, log_prior, *extras)
+    def _draw(self, key: PRNGKeyArray | None, aux: PyTree) -> Draw:
+        beta, log_prior, (jumps, gamma, nuisance) = aux
+        if self.remainder is not None:
+            jumps *= self.remainder.jump_ratios(jnp.concatenate([beta, nuisance]))
+        return Draw(beta, log_prior, jumps, gamma)
 
     def _ascent(self, position: Array, noise: Noise, refine: Bool[Array, ""]) -> Ascent:
         """All that set-up needs, so that it compiles one program.
 
-        A row's E[exp(eta) | outcome] is minus its log likelihood's derivative in its hazard, so one
-        backward pass gives the gradient and the new tuning.
+        A row's E[exp(eta) | outcome] is minus its log likelihood's derivative in its hazard. So one
+        backward pass gives the gradient and the new tuning, if zeros are added to the hazards and the
+        derivatives taken in those too.
         """
 
-        def log_estimate(position: Array, nudges: tuple) -> tuple[Array, tuple]:
+        def log_estimate(position: Array, added_to_parameters: Array, added_to_hazards: tuple) -> tuple:
             coordinates = self.location + self.factor @ position
             beta, log_density, log_prior = self.prior(coordinates[: self.prior.size])
-            nuisance = coordinates[self.prior.size :]
-            value, extras, rows = self._integrate(beta, nuisance, noise, nudges)
-            return log_density + value, (Draw(beta, log_prior, *extras), nuisance, rows)
+            parameters = jnp.concatenate([beta, coordinates[self.prior.size :]]) + added_to_parameters
+            beta, nuisance = jnp.split(parameters, [beta.size])
+            value, extras, rows = self._integrate(beta, nuisance, noise, added_to_hazards)
+            return log_density + value, (self._draw(None, (beta, log_prior, extras)), parameters, rows)
 
-        nudges = tuple(jnp.zeros_like(block.count) for block in self.blocks)
-        differentiated = jax.value_and_grad(log_estimate, argnums=(0, 1), has_aux=True)
-        (value, (draw, nuisance, rows)), (gradient, slopes) = differentiated(position, nudges)
+        zeros = jnp.zeros(self._parameter_count), tuple(jnp.zeros_like(each.weight) for each in self.blocks)
+        differentiated = jax.value_and_grad(log_estimate, argnums=(0, 1, 2), has_aux=True)
+        (value, (draw, parameters, rows)), (gradient, score, slopes) = differentiated(position, *zeros)
+        nuisance = parameters[draw.beta.size :]
 
-        weights, excess = [], []
+        weights, expected, excess = [], [], []
         for block, slope, risk, hazard in zip(self.blocks, slopes, rows.risks, rows.hazards, strict=True):
             weight = -slope / risk
             weights.append(jnp.where(jnp.isfinite(weight) & (weight > 0), weight, block.count))
-            excess.append(-slope * hazard - (0 if block.event is None else block.count * block.event))
-        route_tuning = None if self.route is None else self.route.summarise_excess(tuple(excess))
+            expected.append(jnp.atleast_2d(-slope * hazard).sum(axis=0))
+            observed = 0 if block.event is None else block.count * jnp.atleast_2d(block.event).any(axis=0)
+            excess.append(expected[-1] - observed)
+        route_tuning = None if self.route is None else self.route.tuning_from(tuple(excess))
 
         refinement = jnp.zeros_like(value)
         if (route := self.route) is not None and route.has_quadrature:
@@ -149,32 +172,27 @@ class IntegratedEstimator(Estimator):
 
             refinement = jax.lax.cond(refine, change_on_doubling, lambda: jnp.zeros_like(value))
         retuning = Retuning(tuple(weights), tuple(rows.hazards), route_tuning)
-        return Ascent(value, gradient, draw, retuning, refinement)
+        return Ascent(value, gradient, parameters, score, tuple(expected), draw, retuning, refinement)
 
     @property
     def _tuning(self) -> Retuning:
         weights, hazards = (
             tuple(getattr(block, name) for block in self.blocks) for name in ("weight", "typical_hazard")
         )
-        return Retuning(weights, hazards, getattr(self.route, "excess", None))
+        return Retuning(weights, hazards, self.route and self.route.tuning)
 
     def _retuned(self, retuning: Retuning) -> "IntegratedEstimator":
         parts = zip(self.blocks, retuning.weights, retuning.hazards, strict=True)
         blocks = tuple(
             replace(block, weight=weight, typical_hazard=hazard) for block, weight, hazard in parts
         )
-        route = (
-            self.route
-            if retuning.excess is None
-            else eqx.tree_at(lambda r: r.excess, self.route, retuning.excess)
-        )
-        return replace(self, blocks=blocks, route=route)
+        return replace(self, blocks=blocks, route=self.route and self.route.retuned(retuning.route))
 
     def _integrate(
-        self, beta: Array, nuisance: Array, noise: Noise, nudges: tuple
-    ) -> tuple[Array, Extras, Rows]:
+        self, beta: Array, nuisance: Array, noise: Noise, added_to_hazards: tuple
+    ) -> tuple[Array, Extras, BlockValues]:
         measured, timeline = self.measured, self.measured.timeline
-        gamma, levels = jnp.split(nuisance, [self._gamma_size])
+        gamma, run_coordinates = jnp.split(nuisance, [self._gamma_size])
         laws = (
             Laws((), jnp.zeros(()), gamma)
             if self.route is None
@@ -189,13 +207,15 @@ class IntegratedEstimator(Estimator):
             for block, law in zip(self.blocks, laws.blocks, strict=True)
         ]
         for block, risk in zip(self.blocks, risks, strict=True):
-            table = deposit(table, block.cells, block.weight * risk)
+            table = block.exposure.deposit(table, beta, block.weight * risk)
         sums = timeline.risk_set_sums(table)
+        if self.remainder is not None:
+            sums += self.remainder.vacant
 
         gaps = exponential(noise["hazard"]).astype(sums.dtype)
-        if levels.size:
-            assert self.levels is not None
-            gaps, log_density = self.levels.apply(gaps, levels)
+        if run_coordinates.size:
+            assert self.totals is not None
+            gaps, log_density = self.totals.apply(gaps, run_coordinates)
             value += log_density
         totals = jax.ops.segment_sum(gaps, self.event_slot, timeline.slots)
         jumps = totals / jnp.where(measured.deaths > 0, sums, 1)
@@ -203,10 +223,12 @@ class IntegratedEstimator(Estimator):
 
         hazard_table = timeline.partial_sums(jumps)
         value -= measured_table[1:] @ hazard_table[1:]
-        hazards = [collect(hazard_table.astype(block.count.dtype), block.cells) for block in self.blocks]
-        nudged = [hazard + nudge for hazard, nudge in zip(hazards, nudges, strict=True)]
-        rows = Rows(risks, hazards, self._row_total(laws, nudged, self.order))
-        return value + rows.total, Extras(jumps, laws.gamma), rows
+        hazards = [each.exposure.hazard(hazard_table.astype(each.count.dtype), beta) for each in self.blocks]
+        moved = [hazard + added for hazard, added in zip(hazards, added_to_hazards, strict=True)]
+        rows = BlockValues(risks, hazards, self._row_total(laws, moved, self.order))
+        if self.remainder is not None:
+            value += self.remainder(jnp.concatenate([beta, nuisance]), jumps)
+        return value + rows.total, Extras(jumps, laws.gamma, nuisance), rows
 
     def _row_total(self, laws: Laws, hazards: list[Array], order: int) -> Float[Array, ""]:
         """The incomplete rows' log likelihood, given their cumulative baseline hazards."""

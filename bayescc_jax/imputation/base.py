@@ -1,14 +1,24 @@
 """The interface between imputation models and estimators."""
 
 import abc
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from bayescc_jax.cohort.measurements import Measurements
+from bayescc_jax.imputation.domains import Support
+from bayescc_jax.imputation.scales import Scale
+from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.runtime.padding import Padding
+
+if TYPE_CHECKING:
+    from bayescc_jax.imputation.atoms import Atoms
+    from bayescc_jax.imputation.normal import LinearNormal
+
+Axes = dict[str, list[Any]]
+"""The name and the labels of each axis of one draw of a parameter."""
 
 
 class Mixture(NamedTuple):
@@ -34,11 +44,12 @@ class ImputationModel(eqx.Module):
     """A model for the expensive columns, bound to one cohort's measurements.
 
     Its parameters are the paper's gamma. Their *restricted posterior* is the prior times the
-    likelihood of the rows measured in full. Rows measured in part enter through the weights that
-    `impute` and `mixture` return.
+    likelihood of the rows measured in full. Rows measured in part, or known only to lie below a limit, enter
+    through the weights that `impute` and `mixture` return. A row is a person.
 
-    Leaves are arrays, and all else is static. `select` runs on the host; the methods that take
-    noise or parameters are traced, with JAX arrays for leaves.
+    Leaves are arrays, and all else is static. The static part decides whether compiled code can be reused,
+    so it should hold no column's name. The methods that take measurements run on the host, and get them in
+    the user's units. Those that take noise or parameters are traced, and give values on the model's `scale`.
     """
 
     parameter_size: eqx.AbstractVar[int]
@@ -88,6 +99,11 @@ class ImputationModel(eqx.Module):
         """Whether `impute` is known to be smooth in the parameters, so that draws can stand in for nodes."""
         return False
 
+    @property
+    def normal_columns(self) -> int:
+        """The most columns to which `mixture` gives a loading."""
+        return 0 if self.is_enumerated else self.row_noise_size
+
     def components(self, order: int) -> int | None:
         """The size of `mixture` at this order; None if the model has no such form."""
         return None
@@ -95,13 +111,38 @@ class ImputationModel(eqx.Module):
     def mixture(self, parameters: PyTree, rows: PyTree, order: int) -> Mixture:
         """The distribution of the selected rows: exact, or a quadrature that converges in `order`.
 
-        Orders run 8, 16, ... 256. Columns named `nonlinear` at binding must have no loading.
+        Orders run 8, 16, ... 256. The columns in `Usage.nonlinear` must have no loading.
         """
         raise NotImplementedError
 
     @abc.abstractmethod
-    def support(self, column: int) -> tuple[float, float] | np.ndarray:
-        """What can be imputed for a column: an open interval, or an array of separate values."""
+    def support(self, column: int) -> Support:
+        """What can be imputed for a column, on its scale: an open interval, or separate values."""
+
+    def scale(self, column: int) -> Scale:
+        """The scale on which a column's values are given. By default, its own."""
+        return Scale()
+
+    @property
+    def respects_cuts(self) -> bool:
+        """Whether `mixture` integrates each stretch between the `Usage.cuts` separately."""
+        return False
+
+    def labels(self, measurements: Measurements) -> dict[str, tuple[str, Axes]]:
+        """For keys of `named`, the name and the axes to show. Others keep their key, with numbered axes."""
+        return {}
+
+    def describes_individuals(self, measurements: Measurements, shapes: list[tuple[int, ...]]) -> bool:
+        """Whether parameters with these shapes could disclose someone's values, and must not be shared."""
+        return any(len(measurements.values) in shape for shape in shapes)
+
+    def as_linear_normal(self) -> "LinearNormal | None":
+        """The model as one conjugate normal regression, if it is no more. That allows a faster route."""
+        return None
+
+    def as_atoms(self) -> "Atoms | None":
+        """The model as Dirichlet weights on fixed values, if it is that. `select` then gives their group."""
+        return None
 
     def row_keys(self, measurements: Measurements) -> Float[np.ndarray, "rows keys"]:
         """Rows with equal keys and equal measured values have the same distribution."""
@@ -111,18 +152,29 @@ class ImputationModel(eqx.Module):
 class Imputation(abc.ABC):
     """A user's choice of imputation model, before it meets any data."""
 
-    @abc.abstractmethod
-    def bind(
-        self, measurements: Measurements, nonlinear: frozenset[int], padding: Padding
-    ) -> ImputationModel:
+    takes_limits = False
+    """Whether it can use a value that is only known to lie below a limit."""
+    can_generate = False
+    """Whether it can give values to a column that is measured in nobody."""
+
+    def interpret(self, measurements: Measurements) -> Measurements:
+        """What the recorded values mean to this model, if not themselves. It is applied once, first."""
+        return measurements
+
+    def conditioned(self, measurements: Measurements, usage: Usage, padding: Padding) -> ImputationModel:
         """Check the measurements, raising `DataError`, and condition on them.
 
         Args:
             measurements: The whole cohort.
-            nonlinear: Columns to hold fixed so that the linear predictor is affine in the others.
+            usage: How the Cox model reads the columns.
             padding: Lengths for the axes that vary from cohort to cohort.
         """
+        return self.bind(measurements, usage.nonlinear, padding)  # type: ignore[attr-defined]
 
     @abc.abstractmethod
     def describe(self, measurements: Measurements) -> str:
-        """The model in words, for the printed fit."""
+        """The model in words, for the printed fit. The columns are named as on the model's scales."""
+
+    def doubts(self, measurements: Measurements, typical: Bool[np.ndarray, " people"]) -> list[str]:
+        """Warnings for the user. `typical` marks people who were not selected for being at high risk."""
+        return []

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -12,60 +11,35 @@ from jaxtyping import Array, Float, Int
 
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.base import Imputation, ImputationModel, Mixture
+from bayescc_jax.imputation.atoms import Atoms
+from bayescc_jax.imputation.base import Axes, Imputation, ImputationModel, Mixture
 from bayescc_jax.imputation.gaussian_noise import exponential
-from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.runtime.padding import Padding, pad
+
+_FEWEST_DONORS_TO_SHARE = 10
 
 
 class BootstrapModel(ImputationModel):
-    """Dirichlet weights on the *atoms*, the distinct measured values in each group of rows.
+    """Its parameters are the weights of the atoms, which sum to one in each group of rows."""
 
-    Attributes:
-        atoms: Sorted by group. Padding repeats the last, with no weight.
-        atom_group: Each atom's group.
-        multiplicity: How many measured rows lie on each atom.
-        donor_atom: The atom of each measured row; one past the end in padding.
-    """
-
-    atoms: Float[Leaf, "columns atoms"]
-    atom_group: Int[Leaf, " atoms"]
-    multiplicity: Float[Leaf, " atoms"]
-    donor_atom: Int[Leaf, " donors"]
+    atoms: Atoms
     within: tuple[str, ...] = eqx.field(static=True)
-    groups: int = eqx.field(static=True)
     parameter_size: int = eqx.field(static=True)
     row_noise_size: int = eqx.field(static=True)
     approximate: bool = eqx.field(static=True)
 
-    def group_sums(self, values: Float[Array, "atoms *rest"]) -> Float[Array, "groups *rest"]:
-        if self.groups == 1:
-            return values.sum(axis=0, keepdims=True)
-        return jax.ops.segment_sum(values, self.atom_group, self.groups)
-
-    def own_group_sum(self, values: Float[Array, " atoms"]) -> Float[Array, " #atoms"]:
-        """For each atom, the sum over its group."""
-        return values.sum() if self.groups == 1 else self.group_sums(values)[self.atom_group]
-
     def parameters(self, noise: Array) -> tuple[Float[Array, " atoms"], Array]:
-        return self.tilted_weights(exponential(noise), jnp.ones_like(self.multiplicity))[0], jnp.zeros(
-            (), noise.dtype
-        )
-
-    def tilted_weights(
-        self, variates: Array, rate: Float[Array, " atoms"]
-    ) -> tuple[Float[Array, " atoms"], Array]:
-        """Normalised Exp(1) / rate weights, and their log importance ratio to the Dirichlet."""
-        mass = jax.ops.segment_sum(variates, self.donor_atom, rate.size) / rate
-        weights = mass / self.own_group_sum(mass)
-        mean_rate = self.own_group_sum(weights * rate)
-        return weights, self.multiplicity @ jnp.log(mean_rate / rate)
+        weights, _ = self.atoms.tilted_weights(exponential(noise), jnp.ones_like(self.atoms.multiplicity))
+        return weights, jnp.zeros((), noise.dtype)
 
     def named(self, parameters: Array) -> dict[str, Array]:
         # The weights themselves mean nothing without the atoms, which are participants' values.
-        weighted = parameters[:, None] * self.atoms.T
-        mean = self.group_sums(weighted)
-        variance = self.group_sums(parameters[:, None] * (self.atoms.T - mean[self.atom_group]) ** 2)
+        weighted = parameters[:, None] * self.atoms.values.T
+        mean = self.atoms.group_sums(weighted)
+        variance = self.atoms.group_sums(
+            parameters[:, None] * (self.atoms.values.T - mean[self.atoms.group]) ** 2
+        )
         return {"mean": mean, "sd": jnp.sqrt(variance)}
 
     def select(self, measurements: Measurements, rows: np.ndarray) -> Int[np.ndarray, " rows"]:
@@ -75,26 +49,41 @@ class BootstrapModel(ImputationModel):
         # Weights sum to one in each group, so group g owns the stretch from g to g + 1.
         atom = jnp.searchsorted(jnp.cumsum(parameters), rows + ndtr(noise[0]))
         first, end = (
-            jnp.searchsorted(self.atom_group, jnp.arange(self.groups), side) for side in ("left", "right")
+            jnp.searchsorted(self.atoms.group, jnp.arange(self.atoms.groups), side)
+            for side in ("left", "right")
         )
-        return self.atoms[:, jnp.clip(atom, first[rows], end[rows] - 1)], jnp.zeros_like(noise[0])
+        return self.atoms.values[:, jnp.clip(atom, first[rows], end[rows] - 1)], jnp.zeros_like(noise[0])
 
     def components(self, order: int) -> int:
-        return self.atoms.shape[-1]
+        return self.atoms.values.shape[-1]
 
     def mixture(self, parameters: Array, rows: Int[Array, " rows"], order: int) -> Mixture:
-        possible = (self.multiplicity > 0)[:, None]
+        possible = (self.atoms.multiplicity > 0)[:, None]
         log_weight = jnp.log(jnp.where(possible, parameters[:, None], 1))
-        if self.groups > 1:
-            possible &= self.atom_group[:, None] == rows
-        mean = tuple(column[:, None] for column in self.atoms)
+        if self.atoms.groups > 1:
+            possible &= self.atoms.group[:, None] == rows
+        mean = tuple(column[:, None] for column in self.atoms.values)
         return Mixture(jnp.where(possible, log_weight, -jnp.inf), mean, (None,) * len(mean))
 
     def support(self, column: int) -> np.ndarray:
-        return np.asarray(self.atoms[column])
+        return np.asarray(self.atoms.values[column])
 
     def row_keys(self, measurements: Measurements) -> np.ndarray:
         return _groups(measurements, self.within)[:, None].astype(float)
+
+    def labels(self, measurements: Measurements) -> dict[str, tuple[str, Axes]]:
+        first = np.unique(_groups(measurements, self.within), return_index=True)[1]
+        groups = [
+            ", ".join(f"{name}={measurements.spelling(name, row)}" for name in self.within) for row in first
+        ]
+        axes = {"group": groups if self.within else ["all"], "column": [c.name for c in measurements.columns]}
+        return {name: (name, axes) for name in ("mean", "sd")}
+
+    def describes_individuals(self, measurements: Measurements, shapes: list[tuple[int, ...]]) -> bool:
+        return np.bincount(self.atoms.group, self.atoms.multiplicity).min() < _FEWEST_DONORS_TO_SHARE
+
+    def as_atoms(self) -> Atoms:
+        return self.atoms
 
 
 @dataclass(frozen=True)
@@ -119,7 +108,7 @@ class Bootstrap(Imputation):
             self, "within", (self.within,) if isinstance(self.within, str) else tuple(self.within)
         )
 
-    def bind(self, measurements: Measurements, nonlinear: frozenset[int], padding: Padding) -> BootstrapModel:
+    def conditioned(self, measurements: Measurements, usage: Usage, padding: Padding) -> BootstrapModel:
         group, complete = _groups(measurements, self.within), measurements.complete
         partial = ~complete & ~np.isnan(measurements.values).all(axis=1)
         if partial.any():
@@ -140,12 +129,16 @@ class Bootstrap(Imputation):
         atoms, donors = padding("atoms", len(distinct)), padding("measured", len(keyed))
         filled = distinct[np.minimum(np.arange(atoms), len(distinct) - 1)]
         return BootstrapModel(
-            atoms=filled[:, 1:].T.copy(),
-            atom_group=filled[:, 0].astype("int32"),
-            multiplicity=pad(multiplicity.astype(float), atoms),
-            donor_atom=pad(np.repeat(np.arange(len(distinct), dtype="int32"), multiplicity), donors, atoms),
+            atoms=Atoms(
+                values=filled[:, 1:].T.copy(),
+                group=filled[:, 0].astype("int32"),
+                multiplicity=pad(multiplicity.astype(float), atoms),
+                donor_atom=pad(
+                    np.repeat(np.arange(len(distinct), dtype="int32"), multiplicity), donors, atoms
+                ),
+                groups=int(group.max()) + 1,
+            ),
             within=tuple(self.within),
-            groups=int(group.max()) + 1,
             parameter_size=donors,
             row_noise_size=1,
             approximate=False,
@@ -157,7 +150,17 @@ class Bootstrap(Imputation):
             f", within {', '.join(self.within)}" if self.within else ""
         )
 
-    def contradictions(self, measurements: Measurements, rows: np.ndarray) -> list[str]:
+    def doubts(self, measurements: Measurements, typical: np.ndarray) -> list[str]:
+        # Cases are selected on risk, which alone would correlate independent risk factors.
+        if not (found := self._contradictions(measurements, measurements.complete & typical)):
+            return []
+        return [
+            "The bootstrap assumes that the expensive columns are independent of the cheap ones, but the "
+            f"measured rows correlate {', '.join(found[:3])}. The hazard ratios may be biased. Use "
+            "imputation='flexible', or Bootstrap(within=...)."
+        ]
+
+    def _contradictions(self, measurements: Measurements, rows: np.ndarray) -> list[str]:
         """Cheap predictors that are correlated with an expensive column in these rows, within groups.
 
         The test is Spearman's, at a family-wise level of 1%.

@@ -5,6 +5,7 @@ Sigma is inverse Wishart(Psi, n - p), and xi | Sigma is matrix normal(xi_hat, C,
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
+from scipy.special import log_ndtr
 
 from bayescc_jax.imputation.gaussian_noise import chi_square
 from bayescc_jax.runtime.leaf import Leaf
@@ -68,10 +70,16 @@ class NormalRegression(eqx.Module):
         predictors: Float[np.ndarray, "predictors rows"],
         values: Float[np.ndarray, "columns rows"],
         complete: Bool[np.ndarray, " rows"],
+        limits: Float[np.ndarray, "columns rows"],
     ) -> "NormalRegression":
-        """Condition on the `complete` rows, and borrow from the others to centre the map."""
+        """Condition on the `complete` rows, and borrow from the others to centre the map.
+
+        `limits` is NaN except where a gap is known to lie below it.
+        """
         inverse_gram = np.linalg.inv(predictors @ predictors.T)
-        estimate, residuals, gap_variance = _expectation_maximisation(predictors, values, inverse_gram)
+        estimate, residuals, gap_variance = _expectation_maximisation(
+            predictors, values, limits, inverse_gram
+        )
         borrowed = None
         if not complete.all():
             stacked = np.concatenate([predictors, residuals])[:, ~complete]
@@ -120,6 +128,19 @@ class NormalRegression(eqx.Module):
         return -count * jnp.log(jnp.diag(root)).sum() - jnp.sum(whitened @ products * whitened) / 2
 
 
+class LinearNormal(NamedTuple):
+    """A whole imputation model that is one regression, on predictors standardised by `centre` and `spread`.
+
+    Attributes:
+        wrap: Gives the model's own form of the regression's parameters.
+    """
+
+    regression: NormalRegression
+    centre: Float[Leaf, " predictors"]
+    spread: Float[Leaf, " predictors"]
+    wrap: Callable[[NormalParameters], Any]
+
+
 def condition(
     mean: Float[Array, "columns components rows"],
     root: Float[Array, "columns columns"],
@@ -150,7 +171,7 @@ def _condition_pattern(covariance: Array, measured: Array) -> tuple[Array, Array
 
 
 def _expectation_maximisation(
-    predictors: np.ndarray, values: np.ndarray, inverse_gram: np.ndarray
+    predictors: np.ndarray, values: np.ndarray, limits: np.ndarray, inverse_gram: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Least squares with gaps filled by their expectations; also the gaps' summed covariance."""
     gaps = np.isnan(values)
@@ -159,7 +180,7 @@ def _expectation_maximisation(
     with_gaps = np.flatnonzero(gaps.any(axis=0))
     patterns, pattern = np.unique(gaps[:, with_gaps], axis=1, return_inverse=True)
     groups = [(gap, with_gaps[pattern.ravel() == index]) for index, gap in enumerate(patterns.T)]
-    for remaining in range(25 if groups else 0, -1, -1):
+    for remaining in range(0 if not groups else 25 if np.isnan(limits).all() else 100, -1, -1):
         estimate = inverse_gram @ (predictors @ filled.T)
         residuals = filled - estimate.T @ predictors
         if remaining == 0:
@@ -170,5 +191,15 @@ def _expectation_maximisation(
             slopes = np.linalg.solve(covariance[np.ix_(~gap, ~gap)], covariance[np.ix_(~gap, gap)]).T
             filled[np.ix_(gap, rows)] += slopes @ residuals[np.ix_(~gap, rows)] - residuals[np.ix_(gap, rows)]
             unexplained = covariance[np.ix_(gap, gap)] - slopes @ covariance[np.ix_(~gap, gap)]
-            gap_variance[np.ix_(gap, gap)] += len(rows) * unexplained
+            cells, sd = np.ix_(gap, rows), np.sqrt(np.diag(unexplained))[:, None]
+            shift, shrinkage = _moments_below((limits[cells] - filled[cells]) / sd)
+            filled[cells] += sd * shift
+            gap_variance[np.ix_(gap, gap)] += (shrinkage @ shrinkage.T) * unexplained
     return estimate, residuals, gap_variance
+
+
+def _moments_below(limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of a standard normal below a limit, which is NaN if there is none."""
+    limit = np.clip(np.nan_to_num(limit, nan=30), -30, 30)
+    mean = -np.exp(-(limit**2) / 2 - log_ndtr(limit)) / math.sqrt(2 * math.pi)
+    return mean, np.sqrt(np.maximum(1 + mean * (limit - mean), 0))

@@ -13,23 +13,17 @@ from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.imputed import ImputedEstimator
 from bayescc_jax.estimators.integrated import IntegratedEstimator
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.imputation.bootstrap import BootstrapModel
 from bayescc_jax.inference.laplace import ascend, ascents, central_lanes, fit_gaussian
-from bayescc_jax.integrals.levels import Levels
-from bayescc_jax.integrals.routes.atoms import AtomsRoute
-from bayescc_jax.integrals.routes.general import GeneralRoute
+from bayescc_jax.integrals.routes.base import FIRST_ORDER, LAST_ORDER
+from bayescc_jax.integrals.run_totals import RunTotals
 from bayescc_jax.priors.blocks import DefaultBlock, PilotedBlock, Prior
 from bayescc_jax.runtime.grid import Grid, stack, unstack
 
-FIRST_ORDER, LAST_ORDER = 16, 128
 QUADRATURE_TOLERANCE = 0.02
 """The largest change in the log density, on doubling the order, that a posterior draw may show."""
 
-_MOST_COMPONENTS = 512
-_MOST_WORTH_SUMMING = 256  # Beyond it, smooth draws within rows are many times faster.
 _PROBES = 8
 _NOISY, _TOO_NOISY_TO_TILT = 0.15, 1.2
-_ATOMS_PER_RUN, _MOST_RUNS_OF_ATOMS = 12, 40
 _FEWEST_EVENTS_FOR_LEVELS = 20
 
 
@@ -48,10 +42,9 @@ class Target(NamedTuple):
 
 def untuned(problem: Problem, order: int) -> IntegratedEstimator:
     """The integrated estimator, with draws within rows if the model has no mixture of a workable size."""
-    if problem.model is None or isinstance(problem.model, BootstrapModel):
-        return problem.integrated(order)
-    components = problem.model.components(FIRST_ORDER)
-    return problem.integrated(order, sampled=components is None or components > _MOST_COMPONENTS)
+    estimator = problem.integrated(order)
+    is_sampled = estimator.route is not None and estimator.route.prefers_draws(order)
+    return problem.integrated(order, sampled=True) if is_sampled else estimator
 
 
 def integrated_target(
@@ -81,14 +74,14 @@ def integrated_target(
         centre = ascents(grid, estimator, origin, lambda ascent: ascent.draw)
         if not can_add_levels(problems, estimator) or not (with_levels or is_noisy(noise_sd)):
             return Target(estimator, noise_sd, centre.jumps[:, 0])
-        if isinstance(estimator.route, AtomsRoute) and np.median(noise_sd) > _TOO_NOISY_TO_TILT:
-            estimator = _with_atom_levels(estimator, centre.beta[:, 0])
+        if estimator.route is not None and np.median(noise_sd) > _TOO_NOISY_TO_TILT:
+            estimator = _with_route_totals(problems, estimator, centre.beta[:, 0])
         estimator = _with_levels(problems, estimator)
 
 
 def can_add_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> bool:
     events = min(problem.cohort.event.sum() for problem in problems)
-    return estimator.levels is None and events >= _FEWEST_EVENTS_FOR_LEVELS
+    return estimator.totals is None and events >= _FEWEST_EVENTS_FOR_LEVELS
 
 
 def is_noisy(noise_sd: Sequence[float] | np.ndarray) -> bool:
@@ -151,35 +144,25 @@ def _refined(
     grid: Grid, problems: Sequence[Problem], estimator: IntegratedEstimator
 ) -> IntegratedEstimator | None:
     """The next order; past the last, draws within rows, which need no order; failing that, None."""
-    model = problems[0].model
-    assert model is not None
-    components = model.components(2 * estimator.order)
-    is_general = isinstance(estimator.route, GeneralRoute)
-    most = _MOST_WORTH_SUMMING if model.has_smooth_draws else 2 * _MOST_COMPONENTS
-    if estimator.order < LAST_ORDER and not (is_general and (components is None or components > most)):
-        return replace(estimator, order=2 * estimator.order)
-    return (
-        grid.place(stack([each.integrated(estimator.order, sampled=True) for each in problems]))
-        if is_general
-        else None
-    )
+    assert estimator.route is not None
+    if estimator.route.prefers_draws(2 * estimator.order):
+        return grid.place(stack([each.integrated(estimator.order, sampled=True) for each in problems]))
+    return replace(estimator, order=2 * estimator.order) if estimator.order < LAST_ORDER else None
 
 
 def _with_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> IntegratedEstimator:
     runs = [problem.runs() for problem in problems]
     count = 1 + max(int(each.max()) for each in runs)
-    levels = stack([Levels.of(each, count, estimator.event_slot.shape[1]) for each in runs])
-    return _lengthened(replace(estimator, levels=levels), count)
+    levels = stack([RunTotals.of(each, count, estimator.event_slot.shape[1]) for each in runs])
+    return _lengthened(replace(estimator, totals=levels), count)
 
 
-def _with_atom_levels(estimator: IntegratedEstimator, betas: np.ndarray) -> IntegratedEstimator:
-    routes = [unstack(estimator.route, cohort) for cohort in range(len(betas))]
-    measured = min(route.model.multiplicity.sum() for route in routes)
-    count = int(np.clip(measured // _ATOMS_PER_RUN, 1, _MOST_RUNS_OF_ATOMS))
-    split = [
-        replace(route, levels=route.runs(beta, count)) for route, beta in zip(routes, betas, strict=True)
-    ]
-    return _lengthened(replace(estimator, route=stack(split)), count)
+def _with_route_totals(
+    problems: Sequence[Problem], estimator: IntegratedEstimator, betas: np.ndarray
+) -> IntegratedEstimator:
+    donors = min(int(problem.cohort.measurements.complete.sum()) for problem in problems)
+    route = stack([unstack(estimator.route, k).with_totals(beta, donors) for k, beta in enumerate(betas)])
+    return _lengthened(replace(estimator, route=route), route.position_size - estimator._gamma_size)
 
 
 def _lengthened(estimator: IntegratedEstimator, count: int) -> IntegratedEstimator:
@@ -191,12 +174,12 @@ def _lengthened(estimator: IntegratedEstimator, count: int) -> IntegratedEstimat
 def _fit_after_pilot(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEstimator:
     """Fit the Gaussian, after giving the priors that need one a pilot fit."""
     prior = estimator.prior
-    untold = [isinstance(block, PilotedBlock) and block.awaits_pilot for block in prior.blocks]
-    if not any(untold):
+    awaiting = [isinstance(block, PilotedBlock) and block.awaits_pilot for block in prior.blocks]
+    if not any(awaiting):
         return fit_gaussian(grid, estimator)
 
     plain = Prior(
-        tuple(DefaultBlock(b.scale) if u else b for b, u in zip(prior.blocks, untold, strict=True)),
+        tuple(DefaultBlock(b.scale) if u else b for b, u in zip(prior.blocks, awaiting, strict=True)),
         prior.terms,
     )
     spans = [start + np.arange(block.size) for start, block in zip(prior.starts, plain.blocks, strict=True)]
@@ -208,7 +191,7 @@ def _fit_after_pilot(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEs
     location[:, kept], factor[:, kept[:, None], kept] = pilot.location, pilot.factor
 
     blocks: list[Any] = list(prior.blocks)
-    for index in np.flatnonzero(untold):
+    for index in np.flatnonzero(awaiting):
         own = slice(plain.starts[index], plain.starts[index] + plain.blocks[index].size)
         gaussians = zip(pilot.location[:, own], pilot.factor[:, own] @ pilot.factor[:, own].mT, strict=True)
         blocks[index] = stack([unstack(blocks[index], k).informed(*each) for k, each in enumerate(gaussians)])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from bayescc_jax.imputation.bootstrap import BootstrapModel
+from bayescc_jax.imputation.atoms import Atoms
 from bayescc_jax.integrals import chebyshev
 from bayescc_jax.integrals.components import computed_once, max_components, sum_components
 from bayescc_jax.integrals.row_integrals import LARGEST_TABLE, normal_log_survival
@@ -80,6 +80,31 @@ class MixtureLaw(Law):
         return shift + jnp.log(sum_components(likelihood))
 
 
+class StrandsLaw(Law):
+    """A mixture of points, each of which gives a linear predictor to every strand of a person.
+
+    Hazards, events and risks have a leading axis of strands.
+    """
+
+    log_weight: Float[Array, "#components #rows"]
+    eta: Float[Array, "strands components rows"]
+
+    def typical_risk(self, typical_hazard: Array) -> Array:
+        risks = [_exp(each) for each in self.eta]
+        weight, _ = _shifted_exp(self.log_weight)
+        saturated = weight / (1 + sum(h * risk for h, risk in zip(typical_hazard, risks, strict=True)))
+        return jnp.stack([sum_components(saturated * risk) for risk in risks]) / sum_components(weight)
+
+    def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
+        terms = self.log_weight
+        for strand, eta in enumerate(self.eta):
+            terms += PointLaw(eta).log_likelihood(
+                hazard[strand], None if event is None else event[strand], order
+            )
+        likelihood, shift = _shifted_exp(terms)
+        return shift + jnp.log(sum_components(likelihood))
+
+
 class SharedAtomsLaw(Law):
     """A row's own offset, plus an effect drawn from atoms that its whole group shares."""
 
@@ -87,7 +112,7 @@ class SharedAtomsLaw(Law):
     group: Int[Array, " rows"]
     effect: Float[Array, " atoms"]
     weights: Float[Array, " atoms"]
-    model: BootstrapModel
+    atoms: Atoms
 
     def typical_risk(self, typical_hazard: Array) -> Array:
         # Saturated as in a mixture, or one extreme atom's weight would set every row's risk.
@@ -95,19 +120,19 @@ class SharedAtomsLaw(Law):
         return self._expected(risk / (1 + hazard * risk))
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
-        model, risk = self.model, _exp(self.effect)
+        atoms, risk = self.atoms, _exp(self.effect)
         # In units of the group's mean risk, so that one table suits every beta.
-        relative = risk / model.own_group_sum(self.weights * risk)
-        lowest = jax.ops.segment_min(jax.lax.stop_gradient(relative), model.atom_group, model.groups)
+        relative = risk / atoms.own_group_sum(self.weights * risk)
+        lowest = jax.ops.segment_min(jax.lax.stop_gradient(relative), atoms.group, atoms.groups)
         # A case draws its atom in proportion to the atom's risk.
         weights = [self.weights] if event is None else [self.weights, self.weights * relative]
 
         typical = self._expected(risk)
         nodes, argument = chebyshev.hazard_nodes(hazard * typical, min(order, LARGEST_TABLE))
-        by_atom = jnp.exp(-(relative - lowest[model.atom_group])[:, None] * nodes)
+        by_atom = jnp.exp(-(relative - lowest[atoms.group])[:, None] * nodes)
         # Per unit of hazard, so that a row's error shrinks with its hazard.
-        table = [jnp.log(model.group_sums(w[:, None] * by_atom)) / nodes - lowest[:, None] for w in weights]
-        column = self._group if event is None else self.group + model.groups * event
+        table = [jnp.log(atoms.group_sums(w[:, None] * by_atom)) / nodes - lowest[:, None] for w in weights]
+        column = self._group if event is None else self.group + atoms.groups * event
         joined = jnp.concatenate(table).T
         read = chebyshev.kept_negative(chebyshev.interpolate(joined, argument, column), joined)
         survival = hazard * typical * read
@@ -115,11 +140,11 @@ class SharedAtomsLaw(Law):
 
     @property
     def _group(self) -> Array | int:
-        return self.group if self.model.groups > 1 else 0
+        return self.group if self.atoms.groups > 1 else 0
 
     def _expected(self, risk: Float[Array, " atoms"]) -> Float[Array, " rows"]:
         """Each row's own relative risk, times its group's mean of the atoms'."""
-        mean = self.model.group_sums(self.weights * risk).astype(self.offset.dtype)
+        mean = self.atoms.group_sums(self.weights * risk).astype(self.offset.dtype)
         return _exp(self.offset) * mean[self._group]
 
 

@@ -40,6 +40,11 @@ class PriorBlock(eqx.Module):
     def size(self) -> int:
         return self.scale.shape[-1]
 
+    @property
+    def log_constant(self) -> float:
+        """What `log_density` lacks to integrate to one over the coordinates. It is worked out on the host."""
+        return 0.0
+
     @abc.abstractmethod
     def __call__(self, coordinates: Float[Array, " size"]) -> Coefficients: ...
 
@@ -57,7 +62,13 @@ class PilotedBlock(PriorBlock):
 
 
 class FlatBlock(PriorBlock):
+    """A density of one in the user's units."""
+
     scale: Float[Leaf, " terms"]
+
+    @property
+    def log_constant(self) -> float:
+        return -float(np.log(self.scale).sum())
 
     def __call__(self, coordinates: Array) -> Coefficients:
         return Coefficients(coordinates / self.scale, jnp.zeros(()), jnp.zeros(()))
@@ -121,6 +132,10 @@ class DistributionBlock(PriorBlock):
         block = cls(scale, distribution, lower, upper, np.asarray(origin), np.ones_like(scale))
         return replace(block, step=np.minimum(1, 1 / (scale * block.slope_at(start))))
 
+    @property
+    def log_constant(self) -> float:
+        return float(np.log(1 / self.scale if self.step is None else self.step).sum())
+
     def slope_at(self, beta: Float[np.ndarray, "*batch terms"]) -> Float[np.ndarray, "*#batch terms"]:
         """The coefficients' derivatives in their coordinates."""
         if self.step is None:
@@ -159,6 +174,10 @@ class Prior(eqx.Module):
     @property
     def size(self) -> int:
         return sum(block.size for block in self.blocks)
+
+    @property
+    def log_constant(self) -> float:
+        return sum(block.log_constant for block in self.blocks)
 
     @property
     def starts(self) -> list[int]:

@@ -49,6 +49,10 @@ class GuidedBlock(PilotedBlock):
     def awaits_pilot(self) -> bool:
         return not np.any(self.sd)
 
+    @property
+    def log_constant(self) -> float:
+        return self.plain.log_constant
+
     def informed(self, mean: np.ndarray, covariance: np.ndarray) -> "GuidedBlock":
         mean, sd = mean / self.scale, np.sqrt(np.diag(covariance)) / self.scale
         points = _grid(self.plain, mean, sd)

@@ -89,6 +89,17 @@ class ShrinkageBlock(PilotedBlock):
     def awaits_pilot(self) -> bool:
         return not np.any(self.information)
 
+    @property
+    def log_constant(self) -> float:
+        if self.slab is None:
+            return -self.size * math.log(2 * math.pi) / 2
+        shape = float(self.slab[1]) / 2  # Of the slab's precision, which is a Gamma variate with mean one.
+        return (
+            -(self.size - 1) * math.log(2 * math.pi) / 2
+            + (shape - 0.5) * math.log(shape)
+            - math.lgamma(shape)
+        )
+
     def informed(self, mean: np.ndarray, covariance: np.ndarray) -> "ShrinkageBlock":
         # The pilot's own prior is weak, and leaving it in keeps the quadratic proper.
         information = np.linalg.inv(covariance)

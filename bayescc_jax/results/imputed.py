@@ -7,33 +7,19 @@ import pandas as pd
 from jaxtyping import Float
 
 from bayescc_jax.cohort.measurements import Measurements
-from bayescc_jax.formula.columns import label_of
 from bayescc_jax.formula.compositions import Composition, ratio_name
-from bayescc_jax.imputation.bootstrap import BootstrapModel
-from bayescc_jax.imputation.chained import ChainedRegression
 from bayescc_jax.inference.imputations import Imputations
 from bayescc_jax.study.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Axes = dict[str, list[Any]]
-"""The name and the labels of each axis of one draw."""
-
-_FEWEST_DONORS_TO_SHARE = 10
-
 
 def parameter_dataset(imputations: Imputations) -> "xr.Dataset":
     """Draws of the imputation model's parameters. Those of a numpyro model have numbered axes."""
     import xarray as xr
 
-    model, measurements, draws = imputations.model, imputations.cohort.measurements, imputations.named()
-    labelled: dict[str, Axes] = {}
-    if isinstance(model, ChainedRegression):
-        labelled = _regression_axes(model, measurements)
-    elif isinstance(model, BootstrapModel):
-        axes: Axes = {"group": _group_labels(model, measurements), "column": _names(measurements)}
-        labelled = dict.fromkeys(draws, axes)
+    draws, labelled = imputations.named(), imputations.axes()
     variables = {}
     for name, values in draws.items():
         chains, kept, *shape = values.shape
@@ -46,11 +32,8 @@ def parameter_dataset(imputations: Imputations) -> "xr.Dataset":
 
 def personal_parameters(imputations: Imputations, parameters: "xr.Dataset") -> list[Any]:
     """The parameters that describe individuals: one for each row, or a mean of very few."""
-    model, rows = imputations.model, len(imputations.cohort.time)
-    if isinstance(model, BootstrapModel):
-        few = np.bincount(model.atom_group, model.multiplicity).min() < _FEWEST_DONORS_TO_SHARE
-        return list(parameters) if few else []
-    return [name for name, values in parameters.items() if rows in values.shape[2:]]
+    shapes = [values.shape[2:] for values in parameters.values()]
+    return list(parameters) if imputations.describes_individuals(shapes) else []
 
 
 def completed_table(study: Study, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
@@ -83,33 +66,6 @@ def completed_table(study: Study, values: Float[np.ndarray, "rows columns"]) -> 
 def _shares(composition: Composition, ratios: Float[np.ndarray, "rows parts"]) -> np.ndarray:
     odds = np.exp(ratios * composition.scales)
     return composition.total * odds / (1 + odds.sum(axis=1, keepdims=True))
-
-
-def _regression_axes(model: ChainedRegression, measurements: Measurements) -> dict[str, Axes]:
-    regressors, axes = ["Intercept", *measurements.predictor_names], {}
-    for column in (model.columns[index] for index in model.discrete):
-        levels = list(column.labels or ())[1:]
-        axes[f"{column.name}_coefficients"] = {
-            **({f"{column.name}_level": levels} if len(levels) > 1 else {}),
-            f"{column.name}_regressor": regressors,
-        }
-        regressors = [*regressors, *(f"{column.name}[{level}]" for level in levels)]
-    columns = [model.columns[index].name for index in sorted(model.continuous)]
-    return axes | {
-        "coefficients": {"regressor": regressors, "column": columns},
-        "covariance": {"column": columns, "other_column": columns},
-    }
-
-
-def _group_labels(model: BootstrapModel, measurements: Measurements) -> list[str]:
-    if not model.within:
-        return ["all"]
-    groups = model.select(measurements, np.arange(len(measurements.values)))
-    columns = measurements.covariates._columns  # type: ignore[attr-defined]
-    return [
-        ", ".join(f"{name}={label_of(columns[name].iloc[row])}" for name in model.within)
-        for row in np.unique(groups, return_index=True)[1]
-    ]
 
 
 def _names(measurements: Measurements) -> list[str]:

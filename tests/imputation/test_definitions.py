@@ -12,6 +12,7 @@ from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.imputation import definitions
 from bayescc_jax.imputation.bootstrap import Bootstrap
 from bayescc_jax.imputation.regression import Regression
+from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.runtime.padding import round_up
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -24,7 +25,10 @@ def test_the_default_model_has_its_definitions_posterior_and_row_densities():
     values = np.where((np.arange(rows) >= 40)[:, None] & (random.random((rows, 4)) < 0.5), np.nan, full)
     columns = (Column("carrier", (0.0, 1.0)), Column("grade", (0.0, 1.0, 2.0)), Column("a"), Column("b"))
     measurements = Measurements(columns, values, np.column_stack(list(data.values())), tuple(data), data)
-    built_in, complete = Regression().bind(measurements, frozenset(), round_up), measurements.complete
+    built_in, complete = (
+        Regression().conditioned(measurements, Usage(measurements, {}, np.empty((0, 0))), round_up),
+        measurements.complete,
+    )
     selected = built_in.select(measurements, np.flatnonzero(complete))
 
     shares = {
@@ -61,7 +65,7 @@ def test_the_default_model_has_its_definitions_posterior_and_row_densities():
 def test_the_bootstrap_imputes_as_its_definition_does():
     values, draws = np.array([[0.5], [2.0], [2.0], [7.0], [np.nan], [np.nan]]), 4000
     measurements = Measurements((Column("z"),), values, np.empty((6, 0)), (), {})
-    built_in = jax.device_put(Bootstrap().bind(measurements, frozenset(), round_up))
+    built_in = jax.device_put(Bootstrap().conditioned(measurements, None, round_up))
     selected = built_in.select(measurements, np.array([4, 5]))
 
     @jax.jit

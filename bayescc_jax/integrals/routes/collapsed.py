@@ -1,17 +1,21 @@
 """Normal covariates that enter linearly, with every row measured in full or not at all."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cohort.expression import evaluate
-from bayescc_jax.imputation.chained import ChainedParameters, ChainedRegression, standardised
+from bayescc_jax.imputation.base import ImputationModel
+from bayescc_jax.imputation.chained import standardised
 from bayescc_jax.imputation.gaussian_noise import chi_square, exponential
-from bayescc_jax.imputation.normal import NormalRegression
+from bayescc_jax.imputation.normal import LinearNormal, NormalRegression
 from bayescc_jax.integrals.laws import NormalLaw
 from bayescc_jax.integrals.routes.base import Imputed, Laws, Noise, Route
+from bayescc_jax.integrals.terms import features_for
 from bayescc_jax.runtime.leaf import Leaf
 
 
@@ -27,32 +31,36 @@ class CollapsedRoute(Route):
         on_columns: And on the expensive columns.
     """
 
-    model: ChainedRegression
+    model: ImputationModel
     regressors: tuple[Float[Leaf, "regressors rows"], ...]
     on_regressors: Float[Leaf, "terms regressors"]
     on_columns: Float[Leaf, "terms columns"]
+    by_row: ClassVar[tuple[str, ...]] = ("regressors",)
 
     @classmethod
     def of(
-        cls, model: ChainedRegression, cohort: Cohort, centre: np.ndarray, blocks: list[np.ndarray]
+        cls, model: ImputationModel, cohort: Cohort, centre: np.ndarray, blocks: list[np.ndarray]
     ) -> "CollapsedRoute":
-        predictors, columns = cohort.measurements.predictors, len(model.columns)
+        form, columns = _form(model), len(cohort.measurements.columns)
+        predictors, person = cohort.measurements.predictors, cohort.person
         on_regressors = np.zeros((len(centre), 1 + predictors.shape[1] + len(centre)))
         on_columns, extra = np.zeros((len(centre), columns)), []
-        for term, (feature, multiplier) in enumerate(zip(cohort.features, cohort.multipliers.T, strict=True)):
+        for term, (feature, multiplier) in enumerate(
+            zip(features_for(cohort, model), cohort.multipliers.T, strict=True)
+        ):
             if feature is not None:
                 at_zero, *at_ones = evaluate(feature, list(np.eye(columns, columns + 1, 1)), [], np)
                 on_regressors[term, 0], on_columns[term] = at_zero - centre[term], np.array(at_ones) - at_zero
-            elif (copy := _find_column(predictors, multiplier)) is not None:
-                on_regressors[term, [0, 1 + copy]] = model.centre[copy] - centre[term], model.scale[copy]
+            elif (copy := _find_column(predictors, person, multiplier)) is not None:
+                on_regressors[term, [0, 1 + copy]] = form.centre[copy] - centre[term], form.spread[copy]
             else:
                 extra.append(term)
                 on_regressors[term, predictors.shape[1] + len(extra)] = 1
 
-        def regressors(rows: np.ndarray) -> np.ndarray:
-            known = standardised(predictors[rows], model.centre, model.scale)
+        def regressors(spells: np.ndarray) -> np.ndarray:
+            known = standardised(predictors[person[spells]], form.centre, form.spread)
             return (
-                np.concatenate([known, (cohort.multipliers[:, extra][rows] - centre[extra]).T])
+                np.concatenate([known, (cohort.multipliers[:, extra][spells] - centre[extra]).T])
                 if extra
                 else known
             )
@@ -76,7 +84,7 @@ class CollapsedRoute(Route):
         (mean,), sd, log_ratio = self._moments(beta, gamma_noise)
         return Imputed(mean + sd * row_noise[0], jnp.zeros(1), log_ratio, gamma_noise)
 
-    def parameters(self, key: PRNGKeyArray, beta: Array, gamma: Array) -> ChainedParameters:
+    def parameters(self, key: PRNGKeyArray, beta: Array, gamma: Array) -> PyTree:
         # In a basis whose first axis is the linear predictor, gamma is the first column of the noise,
         # and the rest keeps its restricted posterior.
         normal, (predictors, columns) = self._normal, self._normal.estimate.shape
@@ -91,12 +99,11 @@ class CollapsedRoute(Route):
         squares = squares[jnp.argmax(log_ratio - jnp.log(exponential(tie_breaks)), 0), np.arange(columns)]
         squares = squares.at[0].set(chi_square(gamma[-1], normal.bartlett_df[0])[0])
         normals, below = normals.at[:, 0].set(gamma[:-1]), rest[np.tril_indices(columns, -1)]
-        return ChainedParameters((), normal.assemble(normals, squares, below, root))
+        return _form(self.model).wrap(normal.assemble(normals, squares, below, root))
 
     @property
     def _normal(self) -> NormalRegression:
-        assert self.model.normal is not None
-        return self.model.normal
+        return _form(self.model).regression
 
     def _moments(self, beta: Array, gamma: Array) -> tuple[list[Array], Array, Array]:
         """Each block's means of eta, its standard deviation, and gamma's log importance ratio."""
@@ -114,6 +121,13 @@ class CollapsedRoute(Route):
         return [coefficients.astype(dtype) @ block for block in self.regressors], sd.astype(dtype), log_ratio
 
 
-def _find_column(matrix: np.ndarray, column: np.ndarray) -> int | None:
-    candidates = np.flatnonzero((matrix[:64] == column[:64, None]).all(axis=0))
-    return next((int(index) for index in candidates if np.array_equal(matrix[:, index], column)), None)
+def _form(model: ImputationModel) -> LinearNormal:
+    form = model.as_linear_normal()
+    assert form is not None
+    return form
+
+
+def _find_column(predictors: np.ndarray, person: np.ndarray, by_spell: np.ndarray) -> int | None:
+    """The predictor that equals a term in every spell, if there is one."""
+    candidates = np.flatnonzero((predictors[person[:64]] == by_spell[:64, None]).all(axis=0))
+    return next((int(k) for k in candidates if np.array_equal(predictors[:, k][person], by_spell)), None)

@@ -10,11 +10,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.gaussian_noise import heavier_tails
-from bayescc_jax.integrals.laws import Law, MixtureLaw, NormalLaw, PointLaw
-from bayescc_jax.integrals.routes.base import Imputed, Laws, Noise, Route
+from bayescc_jax.integrals.mixtures import in_precision_of, mixture_law, nodes_over_strands
+from bayescc_jax.integrals.routes.base import LAST_ORDER, Imputed, Laws, Noise, Route
 from bayescc_jax.integrals.terms import Terms
 
 _NORMALS_PER_BLOCK = 100_000
+_MOST_COMPONENTS = 1024
+_MOST_WORTH_SUMMING = 256  # Beyond it, draws within rows are many times faster, if they are smooth.
 
 
 class GeneralRoute(Route):
@@ -38,6 +40,18 @@ class GeneralRoute(Route):
     def has_quadrature(self) -> bool:
         return not (self.sampled or self.model.is_enumerated)
 
+    def components(self, order: int) -> int | None:
+        count, terms = self.model.components(order), self.terms[0]
+        if count is None or not terms.has_strands or self.model.is_enumerated:
+            return count
+        return count * nodes_over_strands(order, min(terms.cheap.shape[-3], self.model.normal_columns))
+
+    def prefers_draws(self, order: int) -> bool:
+        count = self.components(order)
+        if count is None or (self.has_quadrature and order > LAST_ORDER):
+            return True
+        return count > (_MOST_WORTH_SUMMING if self.model.has_smooth_draws else _MOST_COMPONENTS)
+
     def central_noise(self) -> Noise:
         if not self.sampled:
             return {}
@@ -59,7 +73,7 @@ class GeneralRoute(Route):
                 mixture = self._sampled_mixture(rounded, rows, noise["rows"][block].astype(terms.cheap.dtype))
             else:
                 mixture = self.model.mixture(rounded, rows, order)
-            blocks.append(mixture_law(beta, terms, mixture))
+            blocks.append(mixture_law(beta, terms, mixture, order))
         return Laws(tuple(blocks), log_ratio, position)
 
     def impute(self, beta: Array, gamma_noise: Array, row_noise: Array) -> Imputed:
@@ -68,7 +82,7 @@ class GeneralRoute(Route):
         parameters, log_ratio = self.model.parameters(gamma)
         rounded = in_precision_of(terms, parameters)
         values, log_weight = self.model.impute(rounded, rows, row_noise.astype(terms.cheap.dtype))
-        return Imputed(terms(beta, list(values)), log_weight, log_ratio + log_stretch, gamma)
+        return Imputed(terms.of_draw(beta, values), log_weight, log_ratio + log_stretch, gamma)
 
     def parameters(self, key: PRNGKeyArray, beta: Array, gamma: Array) -> PyTree:
         return self.model.parameters(gamma)[0]
@@ -79,20 +93,3 @@ class GeneralRoute(Route):
             lambda each: self.model.impute(parameters, rows, each), out_axes=(1, 0)
         )(paired)
         return Mixture(log_weight - math.log(len(paired)), tuple(values), (None,) * len(values))
-
-
-def mixture_law(beta: Array, terms: Terms, mixture: Mixture) -> Law:
-    """From a mixture over expensive values to one over the linear predictor."""
-    mean, variance = terms(beta, mixture.mean), terms.variance(beta, mixture)
-    shape = jnp.broadcast_shapes(
-        mean.shape, mixture.log_weight.shape, () if variance is None else variance.shape
-    )
-    mean = jnp.broadcast_to(mean, shape)
-    return MixtureLaw(mixture.log_weight, PointLaw(mean) if variance is None else NormalLaw(mean, variance))
-
-
-def in_precision_of(terms: Terms, parameters: PyTree) -> PyTree:
-    """Round parameters to the rows' precision, so that they do not promote work on the rows."""
-    return jax.tree.map(
-        lambda leaf: leaf.astype(terms.cheap.dtype) if eqx.is_inexact_array(leaf) else leaf, parameters
-    )
