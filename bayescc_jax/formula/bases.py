@@ -49,7 +49,7 @@ def compile_basis(node: ast.Call, compiler: Compiler) -> Basis:
     transform: Any = TRANSFORMS[name]
     options = _options(node, transform, compiler)
     x = compiler.number(node.args[0])
-    values = compiler.known(x, text_of(node.args[0]))
+    values = compiler.to_learn_from(x, text_of(node.args[0]))
     degree = options.get("degree", 1 if name == "poly" else 3)
     if np.ptp(values) == 0 or (name == "poly" and len(np.unique(values)) <= degree):
         raise DataError(f"{text_of(node.args[0])!r} has too few distinct values for {text!r}. Simplify it.")

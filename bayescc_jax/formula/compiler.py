@@ -16,7 +16,9 @@ from bayescc_jax.files import clean_column
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.columns import Columns, as_numbers
 from bayescc_jax.formula.parsing import called, names_in, text_of
-from bayescc_jax.formula.population import People, distinct_rows
+from bayescc_jax.formula.population import People, Represent, distinct_rows
+from bayescc_jax.formula.quantiles import QuantileGroups
+from bayescc_jax.formula.standards import in_quantiles, per_sd
 from bayescc_jax.formula.trees import KNOWN, apply, arity, compute, total, variables_in
 from bayescc_jax.formula.variables import Values, Variable, as_series, learn_code, learn_column, run_python
 
@@ -48,7 +50,8 @@ SYNONYMS = {
 }
 SUPPORTED = (
     "arithmetic, comparisons, np.log, log2, log10, log1p, exp, expm1, sqrt, square, abs, minimum, maximum, "
-    "clip, where, tanh, arcsinh, sin and cos, and C(), scale(), center(), poly(), bs() and cr()"
+    "clip, where, tanh, arcsinh, sin and cos, and C(), scale(), center(), per_sd(), quantiles(), "
+    "poly(), bs() and cr()"
 )
 
 
@@ -63,10 +66,20 @@ class Compiler:
         variables: What `Cheap(i)` stands for. The expensive columns come first, in their given order.
         values: Each variable's values in the cohort.
         people: Whose each row is. Constants such as a mean or a knot are learnt from people.
+        represent: Gives the weights for what is learnt about the whole cohort. None where there are none.
+        quantiles: What each `quantiles()` found, by its text.
     """
 
-    def __init__(self, columns: Columns, expensive: Sequence[str] = (), people: People | None = None) -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        expensive: Sequence[str] = (),
+        people: People | None = None,
+        represent: Represent | None = None,
+    ) -> None:
         self.columns = columns
+        self.represent = represent
+        self.quantiles: dict[str, QuantileGroups] = {}
         self.people = people or People.one_a_row(len(columns))
         self.expensive = tuple(expensive)
         self.variables: list[Variable] = []
@@ -106,6 +119,15 @@ class Compiler:
         rows, _ = distinct_rows(self.people.of_row, [values])
         return values[rows[measured[rows]]]
 
+    def to_learn_from(self, expression: Expression, name: str) -> Values:
+        """The known values, for a transform that takes constants from them and so needs some."""
+        if not len(values := self.known(expression, name)):
+            raise DataError(
+                f"{name!r} is measured in no row, so a scale, knots, cuts or levels cannot be learnt from "
+                "it. Write the term with numbers of your own, as in I(x / 2) or I(x > 3)."
+            )
+        return values
+
     def compile(self, node: ast.expr) -> Expression:
         """A number, or the level positions of a bare factor."""
         try:
@@ -131,6 +153,8 @@ class Compiler:
         if isinstance(node, ast.Constant):
             return node.value
         gaps = [self.columns.gaps(name) for name in names_in(node)]
+        if gaps and np.any(gaps, axis=0).all():
+            raise DataError(f"Cannot evaluate {text_of(node)!r}: no row has all of its columns.")
         if not gaps or self.people.have_one_row:
             return run_python(node, self.columns, ~np.any(gaps, axis=0) if gaps else slice(None))
         # Code such as x.mean() or pd.qcut(x, 4) sees a person's repeated rows once.
@@ -242,6 +266,10 @@ class Compiler:
         function = SYNONYMS.get(function, function)
         if function in ("scale", "center", "standardize"):
             return self._standardise(function, node)
+        if function == "per_sd":
+            return per_sd(node, self)
+        if function == "quantiles":
+            return in_quantiles(node, self).number()
         if function in ("C", "factor", "poly", "bs", "cr", "cs", "cc"):
             raise DataError(f"{text_of(node)!r} gives several columns, so it cannot stand in an expression.")
         if node.keywords:
@@ -285,7 +313,7 @@ class Compiler:
 
         result = self.number(node.args[0])
         state: dict[str, Any] = {}
-        self.call(TRANSFORMS[function], node, self.known(result, text_of(node.args[0])), state)
+        self.call(TRANSFORMS[function], node, self.to_learn_from(result, text_of(node.args[0])), state)
         if state["scale"] is not None and not np.all(state["scale"] > 0):
             raise DataError(
                 f"{text_of(node.args[0])!r} is constant, so it cannot be scaled. Remove the term."

@@ -16,6 +16,7 @@ from bayescc_jax.formula.arguments import read_subcohort
 from bayescc_jax.formula.columns import Columns, Report
 from bayescc_jax.formula.compiler import Compiler
 from bayescc_jax.formula.parsing import text_of
+from bayescc_jax.formula.quantiles import weighted_sd
 
 Shares = Float[np.ndarray, "rows parts"]
 
@@ -126,13 +127,16 @@ def options_of(node: ast.Call, columns: Columns) -> dict[str, Any]:
 def fit_composition(
     columns: Columns,
     parts: tuple[str, ...],
-    reference: Bool[np.ndarray, " rows"],
+    reference: Bool[np.ndarray, " rows"] | Float[np.ndarray, " rows"],
     reference_name: str,
     total: float | None = None,
     zero: float | None = None,
     scale: bool = True,
 ) -> Composition:
-    """Settle the total, the replacement for zeros and the scales, and report them."""
+    """Settle the total, the replacement for zeros and the scales, and report them.
+
+    `reference` marks or weights the rows whose standard deviations are the scales.
+    """
     if not parts or len(set(parts)) < len(parts):
         raise DataError(f"A composition needs its parts named once each, not {quote(parts, most=12)}.")
     for name, value in (("total", total), ("zero", zero)):
@@ -151,7 +155,7 @@ def fit_composition(
         )
     total = float(total or _infer_total(shares[complete], parts, columns.report))
     composition = Composition(parts, total, float(zero or _step(shares[complete]) / 2), (1.0,) * len(parts))
-    ratios = composition.transform(shares, columns)[complete & reference]
+    ratios = composition.transform(shares, columns)[counted := complete & (reference > 0)]
     note = f"{quote(parts)} are shares of {total:g}, taken as log-ratios against the remainder"
     if zeros := int((shares[complete] == 0).sum()):
         note += f", with {composition.zero:g} in place of zeros ({zeros:,})"
@@ -161,7 +165,8 @@ def fit_composition(
                 f"The log-ratios of {quote(parts)} do not all vary in the {reference_name}, so they cannot "
                 "be scaled. Remove the constant part, or give scale=False."
             )
-        composition = replace(composition, scales=tuple(ratios.std(axis=0, ddof=1).tolist()))
+        scales = weighted_sd(ratios, reference[counted])
+        composition = replace(composition, scales=tuple(scales.tolist()))
         note += f", per standard deviation in the {reference_name} ({len(ratios):,} rows)"
     columns.report.note(note + ".")
     return composition

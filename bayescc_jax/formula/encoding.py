@@ -18,11 +18,12 @@ from bayescc_jax.formula.columns import Columns, Report, as_numbers, is_date, la
 from bayescc_jax.formula.compiler import not_finite
 from bayescc_jax.formula.compositions import Composition, ratio_name
 from bayescc_jax.formula.periods import Window, active_terms, cuts_of
+from bayescc_jax.formula.quantiles import QuantileGroups
 from bayescc_jax.formula.trees import compute, from_plain, to_plain, variables_in
 from bayescc_jax.formula.variables import Variable, unseen_level
 
 VERSION = 2
-"""Version 1 had no windows and no causes."""
+"""Version 1 had no windows, causes or quantiles."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Encoding:
         time_unit: "days" if the times were dates or durations; None if they were numbers.
         windows: When each coefficient applies, which is always unless its term has `period()`.
         causes: The names of the competing events.
+        quantiles: The groups of each `quantiles()` that is a factor of some term.
     """
 
     terms: tuple[str, ...]
@@ -81,6 +83,7 @@ class Encoding:
     time_unit: str | None
     windows: tuple[Window, ...]
     causes: tuple[str, ...]
+    quantiles: tuple[QuantileGroups, ...]
 
     @property
     def periods(self) -> tuple[float, ...]:
@@ -164,6 +167,9 @@ class Encoding:
                 "time_unit": self.time_unit,
                 "windows": [[edge if np.isfinite(edge) else None for edge in each] for each in self.windows],
                 "causes": self.causes,
+                "quantiles": [
+                    vars(each) | {"expression": to_plain(each.expression)} for each in self.quantiles
+                ],
             }
         )
 
@@ -179,9 +185,12 @@ class Encoding:
             def tree(plain: Any) -> Expression:
                 return from_plain(plain, len(variables))
 
+            def fields(plain: dict[str, Any]) -> dict[str, Any]:
+                return _tuples(plain) | {"expression": tree(plain["expression"])}
+
             strata = stored["strata"]
             if stored["version"] == 1:
-                stored |= {"windows": [[None, None]] * len(stored["terms"]), "causes": []}
+                stored |= {"windows": [[None, None]] * len(stored["terms"]), "causes": [], "quantiles": []}
             if len(stored["windows"]) != len(stored["terms"]):
                 raise ValueError("it does not say when each term applies")
             return cls(
@@ -189,13 +198,14 @@ class Encoding:
                 _tuples(stored["term_groups"]),
                 tuple(map(tree, stored["terms"].values())),
                 variables,
-                tuple(Guard(**_tuples(g) | {"expression": tree(g["expression"])}) for g in stored["guards"]),
+                tuple(Guard(**fields(each)) for each in stored["guards"]),
                 Strata(**_tuples(strata) | {"expressions": tuple(map(tree, strata["expressions"]))}),
                 tuple(Composition(**_tuples(each)) for each in stored["compositions"]),
                 stored["time_origin"],
                 stored["time_unit"],
                 tuple(_window(*edges) for edges in stored["windows"]),
                 tuple(map(str, stored["causes"])),
+                tuple(QuantileGroups(**fields(each)) for each in stored["quantiles"]),
             )
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
             raise DataError(f"The stored encoding of the formula cannot be read: {error}.") from error

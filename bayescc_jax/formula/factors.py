@@ -20,6 +20,7 @@ from bayescc_jax.formula.encoding import Guard, Strata
 from bayescc_jax.formula.limits import MAX_LEVELS, check_limit
 from bayescc_jax.formula.parsing import CONTRASTS, Factor, called, text_of
 from bayescc_jax.formula.periods import Window, read_windows
+from bayescc_jax.formula.standards import in_quantiles
 from bayescc_jax.formula.trees import ONE, apply, product, total
 
 Named = dict[str, Expression]
@@ -48,6 +49,8 @@ def code_factor(factor: Factor, compiler: Compiler) -> Coding:
     node, function = factor.node, called(factor.node)
     if function == "period":
         return _periods(factor, compiler)
+    if isinstance(node, ast.Call) and function == "quantiles":
+        return _quantiles(factor, node, compiler)
     if isinstance(node, ast.Call) and function == "alr":
         names = [ratio_name(part) for part in parts_of(node, compiler.columns)]
         return Coding({name: compiler.column(name) for name in names})
@@ -112,6 +115,13 @@ def _periods(factor: Factor, compiler: Compiler) -> Coding:
     return Coding(dict.fromkeys(later, ONE), dict.fromkeys(each, ONE), windows=each | later)
 
 
+def _quantiles(factor: Factor, node: ast.Call, compiler: Compiler) -> Coding:
+    groups = in_quantiles(node, compiler)
+    indicators = groups.indicators()
+    full = {f"{factor.text}[{label}]": each for label, each in indicators.items()}
+    return Coding(_contrast(factor, None, indicators, str, compiler), full, groups.number())
+
+
 def _categorical(
     factor: Factor, expression: Expression, compiler: Compiler, contrasts: Any = None, levels: Any = None
 ) -> Coding:
@@ -120,7 +130,7 @@ def _categorical(
             f"{factor.text!r} could take a new level when its column is imputed. Put the expensive column "
             "itself or a comparison inside C(), or compute the categories as a column and impute that."
         )
-    values = np.unique(compiler.known(expression, factor.text))
+    values = np.unique(compiler.to_learn_from(expression, factor.text))
     remedy = "If it is a number or an identifier, it should not be a factor; groups can go in strata()."
     check_limit(len(values), MAX_LEVELS, f"levels of {factor.text!r}", remedy)
     found = dict(zip(_labels(expression, values, compiler), values.tolist(), strict=True))

@@ -1,11 +1,12 @@
 """Whom a table's rows stand for, so that a formula learns its constants from people and not from rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,17 @@ class People:
     @property
     def have_one_row(self) -> bool:
         return len(self.first) == len(self.of_row)
+
+
+class Representation(NamedTuple):
+    """How many of the cohort's people each of the table's stands for, and where that comes from in words."""
+
+    weights: Float[np.ndarray, " people"]
+    source: str
+
+
+Represent = Callable[[Bool[np.ndarray, " people"]], Representation]
+"""From who is measured to their weights, which are zero for the others."""
 
 
 def distinct_rows(

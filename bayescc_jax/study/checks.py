@@ -1,6 +1,7 @@
 """Checks that a cohort, as it was measured, can answer its formula."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool
@@ -19,6 +20,28 @@ from bayescc_jax.study.separation import Comparisons, by_cause, separating_terms
 Rows = Bool[np.ndarray, " rows"]
 _FEW_MEASURED_CASES = 20
 _HEAVY_TIES = 0.05
+
+
+def without_latent(cohort: Cohort) -> Cohort:
+    """Leave out the last columns if nobody has them, and their terms: the table says nothing about those."""
+    measurements = cohort.measurements
+    seen = int(measurements.assayed.any(axis=0).sum())
+    if seen == len(measurements.columns):
+        return cohort
+    kept = [k for k, feature in enumerate(cohort.features) if max(columns_in(feature), default=-1) < seen]
+    limits = None if measurements.limits is None else measurements.limits[:, :seen]
+    return replace(
+        cohort,
+        terms=tuple(cohort.terms[k] for k in kept),
+        multipliers=cohort.multipliers[:, kept],
+        features=tuple(cohort.features[k] for k in kept),
+        measurements=replace(
+            measurements,
+            columns=measurements.columns[:seen],
+            values=measurements.values[:, :seen],
+            limits=limits,
+        ),
+    )
 
 
 def check_measured(cohort: Cohort, whole_cohort: bool, report: Report) -> None:
@@ -73,6 +96,7 @@ def check_estimable(cohort: Cohort, windows: Sequence[Window], has_prior: bool, 
     for k, model in enumerate(by_cause(cohort) if has_prior else [cohort]):
         risk = Comparisons.of(model)
         _check_periods(model, windows)
+        model = without_latent(model)
         check_rank(model, risk.last > risk.first, cuts_of(windows))
         if has_prior and not k:
             check_ties(risk, report)
@@ -159,7 +183,7 @@ def check_rank(cohort: Cohort, at_risk: Rows, cuts: Sequence[float] = ()) -> Non
 
 def check_inputs(cohort: Cohort, columns: Columns) -> None:
     """Refuse a cheap value that spoils a term whatever is imputed, as a zero does in `I(crp / bmi)`."""
-    if not cohort.inputs.size:
+    if not cohort.inputs.size or not cohort.measurements.columns:
         return
     values = cohort.measurements.values
     spoilt = np.ones(cohort.multipliers.shape, bool)

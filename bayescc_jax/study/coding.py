@@ -1,6 +1,6 @@
 """The second step: the formula's terms and the imputation model's predictors, as numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -12,8 +12,9 @@ from bayescc_jax.formula.compositions import Composition, fit_composition, optio
 from bayescc_jax.formula.encoding import Encoding
 from bayescc_jax.formula.factors import code_strata
 from bayescc_jax.formula.parsing import Formula
+from bayescc_jax.formula.quantiles import QuantileGroups
 from bayescc_jax.formula.terms import code_terms, matrix_of, split_terms
-from bayescc_jax.formula.trees import product
+from bayescc_jax.formula.trees import product, variables_in
 from bayescc_jax.study import assay_limits, measurements
 from bayescc_jax.study.people import rows_of
 from bayescc_jax.study.reading import Participants
@@ -40,17 +41,17 @@ class CodedRows:
 def code_rows(
     formula: Formula, roles: Roles, columns: Columns, participants: Participants, whole_cohort: bool
 ) -> CodedRows:
-    people, outcome = participants.people, participants.outcome
+    people, outcome, sampling = participants.people, participants.outcome, participants.sampling
     compositions = _derive_log_ratios(roles, columns, participants)
-    compiler = Compiler(columns, roles.expensive, people)
-    measurements.check_ever_measured(compiler)
+    compiler = Compiler(columns, roles.expensive, people, sampling.represent)
+    measurements.check_ever_measured(compiler, roles.latent)
     strata, stratum = code_strata(formula.strata, compiler)
     design = code_terms(formula.terms, compiler, strata.expressions)
     multipliers, features, inputs = split_terms(design, compiler)
     multiplier_values, input_values = matrix_of(multipliers, compiler), matrix_of(inputs, compiler)
 
     # A compiler of their own keeps what only the imputation model reads out of the stored encoding.
-    helper = Compiler(columns, people=people)
+    helper = Compiler(columns, people=people, represent=sampling.represent)
     helpers = {name: product(parts) for name, parts in code_terms(roles.auxiliary, helper).columns.items()}
     auxiliary_design = matrix_of(helpers, helper)
 
@@ -61,13 +62,14 @@ def code_rows(
     predictors = {name: values[people.first] for name, values in by_row.items()}
     imputing, at_entry = whole_cohort and bool(roles.expensive), stratum[people.first]
     needed = (
-        measurements.strata_with_own_intercept(at_entry, participants.ending > 0, strata.labels, compiler)
+        measurements.strata_with_own_intercept(at_entry, sampling.ending > 0, strata.labels, compiler)
         if imputing
         else None
     )
     predictors |= measurements.indicators(at_entry, strata.labels, imputing, among=needed)
-    sampling = participants.baseline_sampling
-    predictors |= measurements.indicators(sampling.codes, sampling.labels, imputing)
+    predictors |= measurements.indicators(
+        participants.baseline_stratum, participants.baseline_labels, imputing
+    )
     baseline = rows_of(columns, people.first)
     measured = measurements.gather(design, compiler, predictors, baseline, roles.outcome)
 
@@ -96,17 +98,33 @@ def code_rows(
         outcome.unit,
         tuple(design.windows.values()),
         tuple(name for name, _ in participants.competing),
+        tuple(
+            _with_cases(each, compiler, outcome.event)
+            for each in compiler.quantiles.values()
+            if each.factor in design.codings
+        ),
     )
     return CodedRows(cohort, encoding, auxiliary_design, tuple(helpers))
+
+
+def _with_cases(groups: QuantileGroups, compiler: Compiler, event: np.ndarray) -> QuantileGroups:
+    values = compiler.compute(groups.expression)[event]
+    counted = ~np.isnan(values)
+    for slot in variables_in(groups.expression):
+        counted &= ~np.isnan(compiler.values[slot][event])
+    cases = np.bincount(np.searchsorted(groups.edges, values[counted]), minlength=len(groups.labels))
+    return replace(groups, cases=tuple(cases.tolist()))
 
 
 def _derive_log_ratios(roles: Roles, columns: Columns, participants: Participants) -> tuple[Composition, ...]:
     if not roles.compositions:
         return ()
-    baseline, subcohort = rows_of(columns, participants.people.first), participants.subcohort
-    reference = (
-        (participants.ending != 1, "measured non-cases") if subcohort is None else (subcohort, "subcohort")
-    )
+    baseline, sampling = rows_of(columns, participants.people.first), participants.sampling
+    reference: tuple[np.ndarray, str] = (sampling.ending != 1, "measured non-cases")
+    if sampling.weights is not None:
+        reference = (sampling.weights, "weighted sample")
+    elif sampling.subcohort is not None:
+        reference = (sampling.subcohort, "subcohort")
     compositions = tuple(
         fit_composition(baseline, parts, *reference, **options_of(node, columns))
         for parts, node in roles.compositions.items()

@@ -18,10 +18,15 @@ from bayescc_jax.study.rank import redundant, scatter
 Predictors = dict[str, Float[np.ndarray, " rows"]]
 
 
-def check_ever_measured(compiler: Compiler) -> None:
+def check_ever_measured(compiler: Compiler, latent: Sequence[str]) -> None:
     for name, variable, values in zip(compiler.expensive, compiler.variables, compiler.values, strict=False):
+        if name in latent:
+            continue
         if np.isnan(values).all():
-            raise DataError(f"The expensive column {name!r} is never measured. Was the wrong column named?")
+            raise DataError(
+                f"The expensive column {name!r} is never measured. Was the wrong column named? If it is a "
+                "true value that is only seen with error, name it in expensive= and give a numpyro model."
+            )
         if np.nanmin(values) == np.nanmax(values):
             people = np.sum(~np.isnan(values[compiler.people.first]))
             raise DataError(
@@ -57,7 +62,7 @@ def strata_with_own_intercept(
     matters = np.bincount(stratum, event | measured.any(axis=1)) > 0
     has_own = matters.copy()
     for slot in slots:
-        if _column(slot, compiler, categorical=False).levels is None:
+        if measured[:, slot].any() and _column(slot, compiler, categorical=False).levels is None:
             has_own &= np.bincount(stratum, measured[:, slot]) > 0
     kept = np.flatnonzero(has_own if has_own.any() else matters).tolist()
     if pooled := [labels[code] for code in np.setdiff1d(np.flatnonzero(matters), kept).tolist()]:

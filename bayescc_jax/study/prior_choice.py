@@ -15,6 +15,7 @@ from bayescc_jax.priors.blocks import DefaultBlock, DistributionBlock, FlatBlock
 from bayescc_jax.priors.guided import guided_if_needed
 from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage, ShrinkageBlock
 from bayescc_jax.study.assay_limits import at_limits
+from bayescc_jax.study.checks import without_latent
 from bayescc_jax.study.separation import by_cause, separating_terms
 from bayescc_jax.study.study import Study
 
@@ -68,7 +69,7 @@ def check_proper(prior: Prior, cohort: Cohort) -> None:
     pairs = zip(prior.terms, prior.blocks, strict=True)
     flat = {term for terms, block in pairs if isinstance(block, FlatBlock) for term in terms}
     for cause, model in enumerate(by_cause(_as_assayed(cohort)) if flat else ()):
-        found = separating_terms(model, is_competing=cause > 0)
+        found = separating_terms(without_latent(model), is_competing=cause > 0)
         if separating := [name for name in found if model.terms.index(name) in flat]:
             raise DataError(
                 f"{separating} separate the cases from the others at risk, so under a flat prior the "

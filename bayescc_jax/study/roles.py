@@ -25,6 +25,7 @@ class Roles:
         compositions: Each `alr(...)` by its parts.
         assayed: The columns that are measured once, and perhaps not in everybody.
         expensive: The same as they are imputed, with log-ratios in place of the parts of a composition.
+        latent: The last of them, which are measured in nobody and which the imputation model generates.
     """
 
     covariates: tuple[str, ...]
@@ -38,6 +39,7 @@ class Roles:
     compositions: dict[tuple[str, ...], ast.Call]
     assayed: tuple[str, ...] = ()
     expensive: tuple[str, ...] = ()
+    latent: tuple[str, ...] = ()
 
     @property
     def parts(self) -> list[str]:
@@ -129,7 +131,7 @@ def listed_columns(expensive: Sequence[str], roles: Roles, columns: Columns) -> 
     return [ratios.get(name) or header(name) for name in as_names(expensive, "expensive")]
 
 
-def with_expensive(roles: Roles, chosen: Sequence[str], columns: Columns) -> Roles:
+def with_expensive(roles: Roles, chosen: Sequence[str], latent: Sequence[str], columns: Columns) -> Roles:
     """Make some columns expensive, with those that have a limit. The other covariates must be complete."""
     if limited := [part for part in roles.parts if part in columns.below]:
         raise DataError(
@@ -150,11 +152,12 @@ def with_expensive(roles: Roles, chosen: Sequence[str], columns: Columns) -> Rol
         )
     complete = dict.fromkeys([name for name in roles.covariates if name not in chosen], "covariate")
     complete |= {k: role for k, role in roles.complete.items() if role != "auxiliary" or k not in complete}
-    assayed = tuple(dict.fromkeys(chosen))
+    assayed = tuple(sorted(dict.fromkeys(chosen), key=latent.__contains__))
     return replace(
         roles,
         complete=dict(reversed(complete.items())),
         assayed=assayed,
+        latent=tuple(name for name in assayed if name in latent),
         expensive=tuple(ratio_name(name) if name in roles.parts else name for name in assayed),
     )
 

@@ -20,8 +20,15 @@ from bayescc_jax.study import checks, sampling_checks
 from bayescc_jax.study.assay_limits import withhold
 from bayescc_jax.study.coding import code_rows
 from bayescc_jax.study.people import rows_of
-from bayescc_jax.study.reading import Participants, read_participants, settle_columns
+from bayescc_jax.study.reading import (
+    Participants,
+    Request,
+    read_participants,
+    settle_columns,
+    with_absent_columns,
+)
 from bayescc_jax.study.roles import assign_roles
+from bayescc_jax.study.sampling import CohortSize, Sampling
 from bayescc_jax.study.spells import cut_at_periods, join_by_person
 
 
@@ -47,6 +54,8 @@ class Study:
         auxiliary: The auxiliaries, as columns or expressions.
         auxiliary_design: Their coded values.
         auxiliary_terms: The names of its columns.
+        sampling: How people were sampled, and so what the measured ones say of the cohort.
+        weights: The user's sampling weights, if any.
         subcohort: Whether each person is in it; None if none was named.
         sampling_stratum: Codes 0, 1, ... of the sampling strata; None if none were named.
         sampling_labels: One for each sampling stratum.
@@ -72,6 +81,8 @@ class Study:
     auxiliary: tuple[str, ...]
     auxiliary_design: Float[np.ndarray, "spells auxiliaries"]
     auxiliary_terms: tuple[str, ...]
+    sampling: Sampling
+    weights: Float[np.ndarray, " spells"] | None
     subcohort: Bool[np.ndarray, " people"] | None
     sampling_stratum: Int[np.ndarray, " people"] | None
     sampling_labels: tuple[str, ...]
@@ -79,6 +90,11 @@ class Study:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     counts: dict[str, int]
+
+    @property
+    def cohort_sizes(self) -> list[float] | None:
+        """The whole cohort's size in each sampling stratum, if the user gave it."""
+        return self.sampling.sizes
 
 
 def prepare(
@@ -97,6 +113,10 @@ def prepare(
     encoding: str | None = None,
     whole_cohort: bool = True,
     method: str | None = None,
+    weights: str | None = None,
+    cohort_size: CohortSize = None,
+    subcohort_if_present: str | None = None,
+    generated: bool = False,
 ) -> Study:
     """Read, check and encode a study.
 
@@ -115,6 +135,10 @@ def prepare(
         encoding: Of a text file.
         whole_cohort: False for a weighted estimator, which has no prior and may get only the sampled rows.
         method: The name of that estimator, for the checks of the design.
+        weights: For it, a column of sampling weights.
+        cohort_size: For it, the whole cohort's size, or a mapping from each sampling stratum to its size.
+        subcohort_if_present: For one that needs no subcohort, a column to read as one if the table has it.
+        generated: Whether the imputation model can generate a column in `expensive` that nobody has.
 
     Raises:
         DataError: If the formula or the data cannot be fitted.
@@ -133,34 +157,45 @@ def prepare(
         table = as_table(data, words_in(formula), sheet=sheet, encoding=encoding)
     report.notes += table.attrs.get("notes", ())
     check_limit(len(table), MAX_ROWS, "rows", "Analyse a part of the cohort.")
-    columns = Columns(table, report)
+    columns = Columns(with_absent_columns(table, expensive, formula) if generated else table, report)
     parsed = parse_formula(formula, dotted_headers(columns, formula))
-    roles, given = settle_columns(
-        assign_roles(parsed, columns, auxiliary, sampling_strata, competing),
-        columns,
-        id=id,
-        expensive=expensive,
-        below_limit=below_limit,
-        subcohort=subcohort,
-        drop_incomplete=drop_incomplete,
-        imputing=whole_cohort,
+    request = Request(
+        id,
+        expensive,
+        below_limit,
+        subcohort,
+        subcohort_if_present,
+        weights,
+        cohort_size,
+        drop_incomplete,
+        whole_cohort,
+        generated,
     )
-    participants = read_participants(parsed, roles, columns, id, subcohort)
+    roles = assign_roles(parsed, columns, auxiliary, sampling_strata, competing)
+    roles, given = settle_columns(roles, columns, request)
+    participants = read_participants(parsed, roles, columns, request)
     coded = code_rows(parsed, roles, columns, participants, whole_cohort)
     people, windows = participants.people, coded.encoding.windows
     cohort, row_of_spell = cut_at_periods(coded.cohort, windows)
 
+    seen, sampling = checks.without_latent(coded.cohort), participants.sampling
+    if roles.latent and not seen.measurements.columns:
+        method = "full-cohort"  # Nobody was sampled for anything.
     sampling_checks.check_design(
-        join_by_person(coded.cohort, people),
+        join_by_person(seen, people),
         rows_of(columns, people.first),
-        roles,
-        participants.subcohort,
-        participants.baseline_sampling.codes,
+        replace(
+            roles,
+            covariates=_less(roles.covariates, roles.latent),
+            expensive=_less(roles.expensive, roles.latent),
+        ),
+        sampling.subcohort,
+        participants.baseline_stratum,
         has_id=id is not None,
         method=method or (None if whole_cohort else "prentice"),
     )
-    checks.check_measured(cohort, whole_cohort, report)
-    checks.check_inputs(coded.cohort, columns)
+    checks.check_measured(seen, whole_cohort and not roles.latent, report)
+    checks.check_inputs(seen, columns)
     at_risk = checks.check_estimable(cohort, windows, whole_cohort, report)
     never_at_risk = checks.count_never_at_risk(cohort.by_person(at_risk) > 0, participants.roster)
     if cohort.measurements.limits is not None:
@@ -184,15 +219,21 @@ def prepare(
         auxiliary=roles.auxiliary_names,
         auxiliary_design=coded.auxiliary_design[row_of_spell],
         auxiliary_terms=coded.auxiliary_terms,
-        subcohort=participants.subcohort,
-        sampling_stratum=participants.sampling.codes if roles.sampling_strata else None,
-        sampling_labels=participants.sampling.labels if roles.sampling_strata else (),
+        sampling=sampling,
+        weights=None if participants.weights is None else participants.weights[row_of_spell],
+        subcohort=sampling.subcohort,
+        sampling_stratum=sampling.stratum if roles.sampling_strata else None,
+        sampling_labels=participants.sampling_labels if roles.sampling_strata else (),
         stratum_labels=coded.encoding.stratum_labels,
         notes=tuple(report.notes),
         warnings=tuple(report.warnings),
-        counts=_count(cohort, participants)
+        counts=_count(seen, participants)
         | {"never_at_risk": never_at_risk, "dropped": len(table) - len(given)},
     )
+
+
+def _less(names: Sequence[str], others: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if name not in others)
 
 
 def _count(cohort: Cohort, participants: Participants) -> dict[str, int]:
@@ -205,8 +246,8 @@ def _count(cohort: Cohort, participants: Participants) -> dict[str, int]:
         "partly_measured": ~complete & ~unmeasured,
         "unmeasured": unmeasured,
         "unmeasured_cases": unmeasured & cohort.is_case,
-        "subcohort": participants.subcohort,
-        "competing": participants.ending > 1 if cohort.competing else None,
+        "subcohort": participants.sampling.subcohort,
+        "competing": participants.sampling.ending > 1 if cohort.competing else None,
         "below_limit": None if measurements.limits is None else measurements.is_below_limit.any(axis=1),
     }
     counts = {name: int(mask.sum()) for name, mask in masks.items() if mask is not None}

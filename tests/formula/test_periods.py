@@ -82,5 +82,7 @@ def test_a_term_that_is_the_same_for_everyone_left_in_a_period_is_refused(table)
 
 def test_an_encoding_of_version_1_has_no_periods(table):
     encoding = read("crp + sex", table).encoding
-    stored = {k: v for k, v in json.loads(encoding.to_json()).items() if k not in ("windows", "causes")}
+    stored = {
+        k: v for k, v in json.loads(encoding.to_json()).items() if k not in ("windows", "causes", "quantiles")
+    }
     assert Encoding.from_json(json.dumps(stored | {"version": 1})) == encoding
