@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescc_jax.cohort.expression import OPERATIONS, Cheap, Constant, Expression
+from bayescc_jax.cohort.expression import OPERATIONS, Constant, Expression
 from bayescc_jax.errors import DataError
 from bayescc_jax.files import clean_column
 from bayescc_jax.files.names import quote
@@ -19,7 +19,7 @@ from bayescc_jax.formula.parsing import called, names_in, text_of
 from bayescc_jax.formula.population import People, Represent, distinct_rows
 from bayescc_jax.formula.quantiles import QuantileGroups
 from bayescc_jax.formula.standards import in_quantiles, per_sd
-from bayescc_jax.formula.trees import KNOWN, apply, arity, compute, total, variables_in
+from bayescc_jax.formula.trees import KNOWN, Slot, apply, arity, compute, total, variables_in
 from bayescc_jax.formula.variables import Values, Variable, as_series, learn_code, learn_column, run_python
 
 OPERATORS: dict[type, str] = {
@@ -63,7 +63,7 @@ class Compiler:
     """Gathers the variables of some factors while it compiles them.
 
     Attributes:
-        variables: What `Cheap(i)` stands for. The expensive columns come first, in their given order.
+        variables: What `Slot(i)` stands for. The expensive columns come first, in their given order.
         values: Each variable's values in the cohort.
         people: Whose each row is. Constants such as a mean or a knot are learnt from people.
         represent: Gives the weights for what is learnt about the whole cohort. None where there are none.
@@ -84,17 +84,17 @@ class Compiler:
         self.expensive = tuple(expensive)
         self.variables: list[Variable] = []
         self.values: list[Values] = []
-        self._slots: dict[tuple[str, bool], Cheap] = {}
+        self._slots: dict[tuple[str, bool], Slot] = {}
         for header in expensive:
             self.column(header)
 
-    def column(self, name: str) -> Cheap:
+    def column(self, name: str) -> Slot:
         header = self.columns.header(name)
         return self._slots.get((header, False)) or self._add(*learn_column(self.columns, header))
 
     def variable(self, expression: Expression) -> Variable | None:
         """The variable, if the expression is nothing more."""
-        return self.variables[expression.column] if isinstance(expression, Cheap) else None
+        return self.variables[expression.column] if isinstance(expression, Slot) else None
 
     def is_expensive(self, expression: Expression) -> bool:
         return any(slot < len(self.expensive) for slot in variables_in(expression))
@@ -176,8 +176,8 @@ class Compiler:
         except Exception as error:  # a bad option may raise anything
             raise DataError(f"Cannot evaluate {text_of(node)!r}: {error}") from error
 
-    def _add(self, variable: Variable, values: Values) -> Cheap:
-        slot = self._slots.setdefault((variable.name, variable.computed), Cheap(len(self.variables)))
+    def _add(self, variable: Variable, values: Values) -> Slot:
+        slot = self._slots.setdefault((variable.name, variable.computed), Slot(len(self.variables)))
         if slot.column == len(self.variables):
             self.variables.append(variable)
             self.values.append(values)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from bayescc_jax.cohort.expression import STEPPED, Apply, Cheap, Constant, Expression
+from bayescc_jax.cohort.expression import STEPPED, Apply, Constant, Expression
 from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.bases import BASES, compile_basis
@@ -21,7 +21,7 @@ from bayescc_jax.formula.limits import MAX_LEVELS, check_limit
 from bayescc_jax.formula.parsing import CONTRASTS, Factor, called, text_of
 from bayescc_jax.formula.periods import Window, read_windows
 from bayescc_jax.formula.standards import in_quantiles
-from bayescc_jax.formula.trees import ONE, apply, product, total
+from bayescc_jax.formula.trees import ONE, Slot, apply, product, total
 
 Named = dict[str, Expression]
 
@@ -125,7 +125,7 @@ def _quantiles(factor: Factor, node: ast.Call, compiler: Compiler) -> Coding:
 def _categorical(
     factor: Factor, expression: Expression, compiler: Compiler, contrasts: Any = None, levels: Any = None
 ) -> Coding:
-    if compiler.is_expensive(expression) and not isinstance(expression, Cheap) and not _is_truth(expression):
+    if compiler.is_expensive(expression) and not isinstance(expression, Slot) and not _is_truth(expression):
         raise DataError(
             f"{factor.text!r} could take a new level when its column is imputed. Put the expensive column "
             "itself or a comparison inside C(), or compute the categories as a column and impute that."

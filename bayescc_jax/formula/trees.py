@@ -1,7 +1,8 @@
 """Building, evaluating and storing expressions.
 
-In this package `Cheap(i)` stands for the i-th variable, cheap or not, until `terms.py` splits a term
-into its multiplier and its feature.
+A formula's trees have one kind of leaf, the i-th `Variable`, because a stored fit and a new row treat all
+columns alike. That leaf is `Slot(i)`. Only `terms.split_terms` tells cheap from expensive, when it rewrites
+each term's expensive part with the cohort's `Cheap` and `Expensive` leaves.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,8 @@ CHEAP_ONLY = frozenset(
 """NumPy functions that may be applied to cheap columns, beside `OPERATIONS`."""
 KNOWN = OPERATIONS | CHEAP_ONLY
 ONE = Constant(1.0)
+Slot = Cheap
+"""The value of any variable. It shares `Cheap`'s class so that one `evaluate` serves both kinds of tree."""
 
 
 def apply(operation: str, *arguments: Expression | float) -> Expression:
@@ -48,7 +51,7 @@ def product(parts: Sequence[Expression]) -> Expression:
 
 def variables_in(expression: Expression) -> frozenset[int]:
     match expression:
-        case Cheap(variable):
+        case Slot(variable):
             return frozenset({variable})
         case Apply(_, arguments):
             return frozenset().union(*map(variables_in, arguments))
@@ -80,7 +83,7 @@ def from_plain(plain: Any, variables: int) -> Expression:
         case int() | float():
             return Constant(float(plain))
         case ["variable", int(variable)] if 0 <= variable < variables:
-            return Cheap(variable)
+            return Slot(variable)
         case [str(operation), *arguments] if operation in KNOWN and len(arguments) == arity(operation):
             return Apply(operation, tuple(from_plain(each, variables) for each in arguments))
     raise ValueError(f"unknown expression {str(plain)[:60]}")

@@ -69,13 +69,6 @@ def withhold(measurements: Measurements) -> Measurements:
     return replace(measurements, values=np.where(measurements.is_below_limit, np.nan, measurements.values))
 
 
-def at_limits(measurements: Measurements) -> Measurements:
-    """The inverse of `withhold`, for checks and scales that ask what was assayed."""
-    if measurements.limits is None:
-        return measurements
-    return replace(measurements, values=np.fmin(measurements.values, measurements.limits))
-
-
 def _read_limit(header: str, limit: Any, columns: Columns) -> None:
     is_number = isinstance(limit, Real) and not isinstance(limit, bool) and np.isfinite(float(limit))
     if not is_number and not isinstance(limit, str):

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayescc_jax.cohort.expression import Cheap
 from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
@@ -13,6 +12,7 @@ from bayescc_jax.formula.columns import Columns, Covariates, label_of
 from bayescc_jax.formula.compiler import Compiler
 from bayescc_jax.formula.limits import MAX_CELLS, MAX_LEVELS, check_limit
 from bayescc_jax.formula.terms import Design
+from bayescc_jax.formula.trees import Slot
 from bayescc_jax.study.rank import redundant, scatter
 
 Predictors = dict[str, Float[np.ndarray, " rows"]]
@@ -109,7 +109,7 @@ def gather(
         matrix, names = matrix[:, kept], [names[k] for k in kept]
     categorical = {coding.categories for coding in design.codings.values()}
     return Measurements(
-        tuple(_column(slot, compiler, Cheap(slot) in categorical) for slot in range(expensive)),
+        tuple(_column(slot, compiler, Slot(slot) in categorical) for slot in range(expensive)),
         _expensive_values(compiler),
         matrix,
         tuple(names),

@@ -14,7 +14,6 @@ from bayescc_jax.formula.population import distinct_rows
 from bayescc_jax.priors.blocks import DefaultBlock, DistributionBlock, FlatBlock, Prior, PriorBlock
 from bayescc_jax.priors.guided import guided_if_needed
 from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage, ShrinkageBlock
-from bayescc_jax.study.assay_limits import at_limits
 from bayescc_jax.study.checks import without_latent
 from bayescc_jax.study.separation import by_cause, separating_terms
 from bayescc_jax.study.study import Study
@@ -80,7 +79,7 @@ def check_proper(prior: Prior, cohort: Cohort) -> None:
 def _as_assayed(cohort: Cohort) -> Cohort:
     if cohort.measurements.limits is None:
         return cohort
-    return replace(cohort, measurements=at_limits(cohort.measurements))
+    return replace(cohort, measurements=replace(cohort.measurements, values=cohort.measurements.at_limits))
 
 
 def _assign(prior: Any, study: Study) -> list[tuple[tuple[int, ...], Any]]:

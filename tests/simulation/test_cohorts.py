@@ -111,3 +111,66 @@ def test_impossible_designs_are_refused(cohort, options, message):
 def test_impossible_cohorts_are_refused(options):
     with pytest.raises(bcc.DataError, match=next(iter(options))):
         bcc.simulate_cohort(**options)
+
+
+OVER_TIME = {
+    "effects": {"biomarker": [0.9, 0.1], "smoker": 0.7},
+    "competing": {"biomarker": 0.6, "age": [0.0, 0.08]},
+    "periods": [8],
+    "visits": 3,
+    "late_entry": True,
+}
+
+
+@pytest.fixture(scope="module")
+def visited():
+    return bcc.simulate_cohort(2000, **OVER_TIME)
+
+
+def test_a_cox_fit_recovers_changing_covariates_and_effects_for_both_causes():
+    cohort = bcc.simulate_cohort(12_000, rate=0.004, **OVER_TIME)
+    assert cohort.attrs["options"] == {"id": "id", "competing": "died"}
+    assert (cohort.groupby("id").smoker.nunique() > 1).mean() > 0.1
+    for ending, truth in (("event", "truth"), ("died", "competing_truth")):
+        formula = cohort.attrs["formula"].replace("event", ending)
+        summary = bcc.weighted_cox(formula, cohort, method="full-cohort", id="id").summary()
+        assert list(summary.index) == list(cohort.attrs[truth])
+        assert (np.abs(summary["coef"] - pd.Series(cohort.attrs[truth])) < 4 * summary["se"]).all()
+
+
+def test_visits_and_periods_alone_only_cut_follow_up():
+    plain = bcc.simulate_cohort(500, effects={"biomarker": 0.4}, rate=0.02)
+    cut = bcc.simulate_cohort(500, effects={"biomarker": [0.4] * 3}, rate=0.02, visits=4, periods=[2, 5])
+    np.testing.assert_allclose(cut.groupby("id")[["time", "event"]].last(), plain[["time", "event"]])
+
+
+def test_people_are_sampled_and_not_their_rows(visited):
+    study = bcc.sample_case_cohort(visited, "biomarker", size=300, event=["event", "died"])
+    people = study.assign(measured=study.biomarker.notna()).groupby("id")
+    assert (people[["subcohort", "measured"]].nunique() == 1).all(axis=None)
+    assert people.subcohort.first().sum() == 300
+    assert people.measured.first().equals(people[["subcohort", "event", "died"]].max().any(axis=1))
+    with pytest.raises(bcc.DataError, match="change between a person's rows"):
+        bcc.sample_case_cohort(visited, "biomarker", strata="smoker")
+
+
+def test_controls_are_the_same_people_however_follow_up_is_cut():
+    options = {"size": 500, "effects": {"biomarker": 0.4}, "late_entry": True}
+    whole, cut = (
+        bcc.sample_nested_case_control(bcc.simulate_cohort(visits=k, **options), "biomarker") for k in (1, 3)
+    )
+    np.testing.assert_array_equal(cut.sampled, whole.sampled[cut.id - 1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"effects": {"age": [0.1, 0.2]}}, "2 numbers for 'age'"),
+        ({"periods": [5, 2]}, "ascending"),
+        ({"competing": {"height": 1}}, "competing must give"),
+        ({"visits": 0}, "visits must be"),
+    ],
+)
+def test_a_cohort_over_time_that_makes_no_sense_is_refused(options, message):
+    with pytest.raises(bcc.DataError, match=message):
+        bcc.simulate_cohort(10, **options)
