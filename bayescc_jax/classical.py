@@ -2,24 +2,23 @@
 
 import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from numbers import Real
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
 from bayescc_jax.formula.arguments import as_names
-from bayescc_jax.formula.columns import label_of
+from bayescc_jax.formula.encoding import Encoding
+from bayescc_jax.study.sampling import CohortSize
 from bayescc_jax.study.study import Study, prepare
 from bayescc_jax.weighted.estimate import Estimate, wald_columns
 from bayescc_jax.weighted.methods import Method, estimate, find_method
 from bayescc_jax.weighted.risk import AbsoluteRisk, risk_interval
 from bayescc_jax.weighted.sample import spell_ends
-
-CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,7 +44,7 @@ class WeightedFit:
     problem: str | None
     design: tuple[str, ...]
     notes: tuple[str, ...]
-    _source: tuple[Study, Estimate] | None = field(default=None, kw_only=True)
+    _source: tuple[Cohort, Encoding, Estimate] = field(kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -74,21 +73,19 @@ class WeightedFit:
         """
         if self.problem:
             raise DataError(f"A fit that did not converge gives no risks. {self.problem}")
-        if self._source is None or self._source[1].design is None:
+        cohort, encoding, result = self._source
+        if result.design is None:
             raise DataError(
                 f"method={self.method!r} gives no risks. Choose a method with weights, such as 'lin-ying'."
             )
-        study, result = self._source
-        encoding, cuts = study.encoding, getattr(study.encoding, "periods", ())
-        terms = np.stack(
-            [encoding.design(new_rows), *(encoding.design(new_rows, k + 1) for k in range(len(cuts)))], axis=1
-        )
-        stratum, ends = encoding.strata(new_rows), _times(study, times, "times")
-        starts = np.array([-np.inf]) if start is None else _times(study, start, "start")
+        cuts = encoding.periods
+        terms = np.stack([encoding.design(new_rows, period) for period in range(len(cuts) + 1)], axis=1)
+        stratum, ends = encoding.strata(new_rows), _times(encoding, times, "times")
+        starts = np.array([-np.inf]) if start is None else _times(encoding, start, "start")
         if len(starts) not in (1, len(terms)):
             raise DataError(f"Give one start, or one for each of the {len(terms)} rows, not {len(starts)}.")
         starts = np.broadcast_to(starts, len(terms))
-        risk = AbsoluteRisk(study.cohort, self._source[1].design, result.ties, result.coef, cuts)
+        risk = AbsoluteRisk(cohort, result.design, result.ties, result.coef, cuts)
         for doubt in risk.doubts(stratum, starts, ends):
             warnings.warn(doubt, DataWarning, stacklevel=2)
         mean, sd = risk(terms, stratum, starts, ends).reshape(2, -1)
@@ -127,6 +124,7 @@ def weighted_cox(
     drop_incomplete: bool = False,
     id: str | None = None,
     competing: str | Sequence[str] | None = None,
+    weights: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
 ) -> WeightedFit:
@@ -146,6 +144,13 @@ def weighted_cox(
         sampling_strata: Columns within whose levels the subcohort was drawn, or controls were matched.
         controls: Controls per case in a nested case-control sample. By default it is estimated.
         drop_incomplete: Drop, and report, rows that lack their follow-up, a stratum or an auxiliary.
+        id: The column that says whose each row is, when people have several (entry, time] rows.
+        competing: What marks a competing event, as for `fit`. Risks are then cumulative incidences, and in a
+            nested sample the controls of every outcome are shared.
+        weights: A column of sampling weights, in place of `method`, `subcohort` and `cohort_size`. The
+            variance is then the robust one, between people.
+        sheet: Which sheet of a workbook to read.
+        encoding: A text file's character encoding, if it is detected wrongly.
 
     Raises:
         DataError: If the data do not fit the formula or the method.
@@ -157,13 +162,14 @@ def weighted_cox(
         >>> fit.converged, list(fit.summary().index)
         (True, ['biomarker', 'age'])
     """
-    chosen = find_method(method)
-    strata = as_names(sampling_strata, "sampling_strata")
+    chosen, strata = _method(method, weights, cohort_size), as_names(sampling_strata, "sampling_strata")
     study = prepare(
         formula,
         data,
         auxiliary=auxiliary,
+        # The other methods weight no subcohort, but it sets the scale of per_sd() and alr() for them too.
         subcohort=subcohort if chosen.needs_subcohort else None,
+        subcohort_if_present=None if chosen.needs_subcohort or weights is not None else subcohort,
         sampling_strata=strata,
         drop_incomplete=drop_incomplete,
         id=id,
@@ -171,117 +177,71 @@ def weighted_cox(
         sheet=sheet,
         encoding=encoding,
         whole_cohort=False,
+        method=chosen.name,
+        weights=weights,
+        cohort_size=cohort_size,
     )
-    if not chosen.needs_subcohort and chosen.name != "nested-case-control" and subcohort in study.table:
-        # These methods ignore the subcohort, but it can show that the table is only a sample.
-        study = replace(study, subcohort=study.table[subcohort].isin([1, True]).to_numpy(bool))
-    sizes = _sizes(cohort_size, _levels(study, strata))
-    fit, doubts = _fit(study, chosen, sizes, ties, strata, controls)
-    for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
-    if fit.problem:
-        warnings.warn(fit.problem, ConvergenceWarning, stacklevel=2)
-    readings = (note for note in study.notes if "imputation model" not in note)  # there is none here
-    return replace(fit, notes=(*study.warnings, *fit.notes, *readings))
-
-
-def _fit(
-    study: Study,
-    method: Method,
-    sizes: list[float] | None,
-    ties: str,
-    strata: Sequence[str],
-    controls: int | None,
-) -> tuple[WeightedFit, tuple[str, ...]]:
     result = estimate(
         study.cohort,
         study.subcohort,
-        method.name,
-        sizes,
+        chosen.name,
+        study.cohort_sizes,
         ties=ties,
         sampling_stratum=study.sampling_stratum,
         labels=study.sampling_labels or None,
         controls=controls,
+        weights=study.weights,
     )
-    notes = result.doubts + result.notes
-    if study.auxiliary and method.name not in ("calibrated", "npmle"):
-        notes += ("This method does not use the auxiliaries; 'calibrated' does.",)
+    for doubt in result.doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    if result.problem:
+        warnings.warn(result.problem, ConvergenceWarning, stacklevel=2)
+    notes = [*study.warnings, *result.doubts, *result.notes]
+    if study.auxiliary and chosen.name not in ("calibrated", "npmle"):
+        notes.append("This method does not use the auxiliaries; 'calibrated' does.")
+    notes += [note for note in study.notes if "imputation model" not in note]  # there is none here
     terms = pd.Index(study.cohort.terms, name="term")
-    fit = WeightedFit(
+    return WeightedFit(
         formula=study.formula,
-        method=method.name,
+        method=chosen.name,
         ties=result.ties,
         coef=pd.Series(result.coef, terms, name="coef"),
         covariance=pd.DataFrame(result.covariance, terms, terms),
         problem=result.problem,
-        design=_describe(study, method, sizes, strata),
-        notes=notes,
-        _source=(study, result),
+        design=_describe(study, chosen, strata),
+        notes=tuple(notes),
+        _source=(study.cohort, study.encoding, result),
     )
-    return fit, result.doubts
 
 
-def _times(study: Study, times: Any, name: str) -> np.ndarray:
+def _method(name: str, weights: str | None, cohort_size: CohortSize) -> Method:
+    chosen = find_method(name)
+    if weights is None:
+        return chosen
+    if chosen.name not in ("prentice", "full-cohort", "weights"):  # The first is only the default.
+        raise DataError(
+            f"method={chosen.name!r} forms its own weights, so it cannot take weights=. Drop one of them."
+        )
+    if cohort_size is not None:
+        raise DataError("The weights say whom each person stands for, so leave out cohort_size= or weights=.")
+    return find_method("weights")
+
+
+def _times(encoding: Encoding, times: Any, name: str) -> np.ndarray:
     is_flat = times is not None and np.ndim(times) <= 1 and np.size(times) > 0
-    if not (is_flat and np.isfinite(values := study.encoding.times(times)).all()):
+    if not (is_flat and np.isfinite(values := encoding.times(times)).all()):
         raise DataError(f"{name} must be one finite time or a flat list of them, such as [5, 10].")
     return values
 
 
-def _levels(study: Study, strata: Sequence[str]) -> list[Any]:
-    """Each sampling stratum as the user would write it, in the order of its code."""
-    if study.sampling_stratum is None or not strata:
-        return []
-    if not all(name in study.given_table for name in strata):
-        return list(study.sampling_labels)
-    rows = np.unique(study.sampling_stratum, return_index=True)[1]
-    # Cleaning reads words such as "yes" as numbers, but it also puts value labels in place of codes.
-    labelled = study.given_table.attrs.get("value_labels", {})
-    first = [(study.table if name in labelled else study.given_table)[name].iloc[rows] for name in strata]
-    levels = [
-        tuple(int(part) if isinstance(part, float) and part.is_integer() else part for part in level)
-        for level in zip(*first, strict=True)
-    ]
-    return levels if len(strata) > 1 else [level for (level,) in levels]
-
-
-def _sizes(cohort_size: CohortSize, levels: list[Any]) -> list[float] | None:
-    if cohort_size is None:
-        return None
-    if isinstance(cohort_size, Mapping | pd.Series):
-        if not levels:
-            raise DataError(
-                "cohort_size is given by stratum, so name the strata's column in sampling_strata=."
-            )
-        # Keys may be the levels' text, as when they come from JSON.
-        spelt = {label_of(level): level for level in levels}
-        given = {
-            key if key in levels else spelt.get(label_of(key), key): size for key, size in cohort_size.items()
-        }
-        unmatched = [level for level in levels if level not in given]
-        unmatched += [level for level, size in given.items() if level not in levels and size != 0]
-        if unmatched:
-            raise DataError(
-                f"cohort_size and the table disagree about the sampling strata {unmatched[:5]}. "
-                f"Give one size for each of {levels[:10]}."
-            )
-        sizes = [given[level] for level in levels]
-    elif len(levels) > 1:
-        raise DataError(f"cohort_size must map each sampling stratum to its size: {levels[:10]}.")
-    else:
-        sizes = [cohort_size]
-    if not all(isinstance(size, Real) for size in sizes):
-        raise DataError(f"cohort_size must be a number of people, not {cohort_size!r}.")
-    return [float(size) for size in sizes]
-
-
-def _describe(
-    study: Study, method: Method, sizes: list[float] | None, strata: Sequence[str]
-) -> tuple[str, ...]:
-    cohort = study.cohort
+def _describe(study: Study, method: Method, strata: Sequence[str]) -> tuple[str, ...]:
+    cohort, sizes = study.cohort, study.cohort_sizes
     rows, measured = cohort.people, cohort.by_person(np.isnan(cohort.design).any(axis=1)) == 0
     size = rows if sizes is None else round(sum(sizes))
     facts = [f"{size:,} members" + (f" ({rows:,} in the table)" if size > rows else "")]
+    if study.weights is not None:
+        stood_for = study.weights[spell_ends(cohort)[0]] @ measured
+        facts = [f"{rows:,} people in the table, whose weights add up to {stood_for:,.0f}"]
     facts.append(f"{cohort.event.sum():,} cases")
     facts += [f"{ends.sum():,} competing events ({name})" for name, ends in cohort.competing]
     if study.counts.get("spells", rows) > rows:
@@ -304,5 +264,7 @@ def _describe(
         lines.append(
             f"Controls   drawn from the risk sets, {f'matched {within}' if groups > 1 else 'unmatched'}"
         )
+    elif study.weights is not None:
+        lines.append(f"Variance   robust, between people{f' {within}' if groups > 1 else ''}")
     cases = (measured & cohort.is_case).sum()
     return (*lines, f"Measured   {cases:,} cases and {measured.sum() - cases:,} non-cases")

@@ -152,3 +152,64 @@ def test_strata_may_be_expressions_and_their_keys_text(study):
     ]
     for fit in fits[1:]:
         pd.testing.assert_frame_equal(fit.summary(), fits[0].summary())
+
+
+def test_a_sampling_stratum_may_be_named_in_another_case(study):
+    sizes = study["site"].value_counts()
+    fits = [
+        bcc.weighted_cox(FORMULA, study.dropna(), cohort_size=sizes, sampling_strata=s)
+        for s in ("site", "SITE")
+    ]
+    pd.testing.assert_frame_equal(fits[0].summary(), fits[1].summary())
+
+
+@pytest.mark.parametrize("term", ["alr(a, b, total=100)", "per_sd(a)"])
+@pytest.mark.filterwarnings("ignore::bayescc_jax.DataWarning")
+def test_a_scaled_term_has_one_scale_in_every_method(study, term):
+    share = 10 * np.exp(study["biomarker"] / 5)
+    data, row = study.assign(a=share, b=share**0.5 + study["smoker"]), {"a": [12.0], "b": [4.0]}
+    fits = [
+        bcc.weighted_cox(f"Surv(time, event) ~ {term}", data, method=m) for m in ("prentice", "npmle", "ncc")
+    ]
+    terms = [fit._source[1].design(row) for fit in fits]
+    np.testing.assert_allclose(terms[1:], [terms[0]] * 2)
+
+
+@pytest.mark.parametrize("id", [None, "id"])
+@pytest.mark.parametrize("method", ["prentice", "barlow"])
+@pytest.mark.filterwarnings("ignore::bayescc_jax.DataWarning")
+def test_barlows_layout_gives_the_same_coefficients(method, id):
+    table = (
+        bcc.sample_case_cohort(bcc.simulate_cohort(), "biomarker", size=400).rename_axis("id").reset_index()
+    )
+    before = table.query("subcohort == 1").eval("time = time - 1e-5 * event").assign(entry=0.0, event=0)
+    last = table.query("event == 1").eval("entry = time - 1e-5").assign(subcohort=0)
+    layout = pd.concat([before, last], ignore_index=True)
+    formula = "Surv(entry, time, event) ~ biomarker + age"
+    fit = bcc.weighted_cox(formula, layout, method=method, cohort_size=len(table), id=id)
+    np.testing.assert_allclose(fit.coef, bcc.weighted_cox(FORMULA, table, method=method).coef, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"method": "lin-ying"}, "forms its own weights"), ({"cohort_size": 5000}, "leave out cohort_size")],
+)
+def test_given_weights_exclude_another_design(study, options, message):
+    with pytest.raises(bcc.DataError, match=message):
+        bcc.weighted_cox(FORMULA, study.dropna().assign(w=2.0), weights="w", **options)
+
+
+def test_a_weight_on_an_unmeasured_person_is_doubted(study):
+    with pytest.warns(bcc.DataWarning, match="have a weight but were not measured"):
+        bcc.weighted_cox(FORMULA, study.assign(w=2.0), weights="w")
+
+
+def test_risks_outside_follow_up_are_flagged_and_the_npmle_has_none(study):
+    row = {"biomarker": [0.0], "age": [60.0]}
+    with pytest.warns(bcc.DataWarning, match="past the end of follow-up"):
+        assert bcc.weighted_cox(FORMULA, study).risk(row, [5, 11])["beyond_follow_up"].tolist() == [
+            False,
+            True,
+        ]
+    with pytest.raises(bcc.DataError, match="'npmle' gives no risks"):
+        bcc.weighted_cox("Surv(time, event) ~ biomarker", study, method="npmle").risk(row, 5)

@@ -165,7 +165,8 @@ def _check_sizes(sample: Sample, method: Method, in_hand: np.ndarray, *, stated:
             )
         return ()
     if (
-        not sample.subcohort.any()
+        method.run is nested_case_control
+        or not sample.subcohort.any()
         or sample.subcohort.all()
         or not (sample.subcohort | sample.cohort.is_case).all()
     ):
