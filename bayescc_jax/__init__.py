@@ -6,6 +6,7 @@ The public API is what is exported here, and the public attributes of the object
 from importlib.metadata import version as _version
 
 from bayescc_jax.classical import weighted_cox
+from bayescc_jax.composing import stack_cohorts, tune_pseudo_marginal
 from bayescc_jax.cox.partial_likelihood import log_partial_likelihood
 from bayescc_jax.cox.risk_sets import RiskSets
 from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
@@ -56,5 +57,7 @@ __all__ = [
     "sample_nested_case_control",
     "simulate_cohort",
     "simulate_fatty_acid_study",
+    "stack_cohorts",
+    "tune_pseudo_marginal",
     "weighted_cox",
 ]

@@ -101,13 +101,7 @@ def fit_many(
     models = [_model(number, formula, table, model) for number, table in enumerate(cohorts)]
     if not models:
         raise DataError("fit_many was given no cohorts.")
-    for number, each in enumerate(models):
-        if each.terms != models[0].terms:
-            raise DataError(
-                f"Cohort {number} has the terms {list(each.terms)}, but cohort 0 has "
-                f"{list(models[0].terms)}. Merge rare levels so that all cohorts share their terms, or fit "
-                "that one alone."
-            )
+    check_same_terms([each.terms for each in models])
     check_fits([each._problem for each in models], settings, grid.home)
     device_doubts(devices)
 
@@ -150,6 +144,15 @@ def fit_many(
     return Fits(models[0].terms, beta, converged, Mixing(*mixing))
 
 
+def check_same_terms(terms: Sequence[tuple[str, ...]]) -> None:
+    for number, own in enumerate(terms):
+        if own != terms[0]:
+            raise DataError(
+                f"Cohort {number} has the terms {list(own)}, but cohort 0 has {list(terms[0])}. Merge rare "
+                "levels so that all cohorts share their terms, or fit that one alone."
+            )
+
+
 def _model(number: int, formula: str, table: Any, arguments: dict[str, Any]) -> Model:
     try:
         model = Model(formula, table, **arguments)
@@ -174,14 +177,19 @@ def padded_alike(models: Sequence[Model], sampler: SamplerArgument) -> list[Prob
     ]
 
 
-def _groups(problems: list[Problem], settings: Settings, grid: Grid) -> Iterable[tuple[list[int], int]]:
-    """The cohorts that share a structure, and the size of their batches."""
+def alike(problems: Sequence[Problem]) -> list[list[int]]:
+    """The numbers of the cohorts, in groups that share a structure and so can share a `vmap`."""
     groups: dict[Any, list[int]] = defaultdict(list)
     for number, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten(targets.draft(problem))
         groups[structure, tuple(map(np.shape, leaves))].append(number)
+    return list(groups.values())
+
+
+def _groups(problems: list[Problem], settings: Settings, grid: Grid) -> Iterable[tuple[list[int], int]]:
+    """The cohorts that are alike, and the size of their batches."""
     devices = max(len(grid.devices), 1)
-    for numbers in groups.values():
+    for numbers in alike(problems):
         most = devices * cohorts_per_batch(targets.draft(problems[numbers[0]]), settings, grid.home)
         yield numbers, devices * math.ceil(len(numbers) / math.ceil(len(numbers) / most) / devices)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
@@ -20,12 +20,16 @@ from bayescc_jax.imputation.bootstrap import Bootstrap
 from bayescc_jax.imputation.drawing import imputed_values
 from bayescc_jax.imputation.regression import Regression
 from bayescc_jax.imputation.usage import Usage
-from bayescc_jax.inference import setup
+from bayescc_jax.inference import targets
+from bayescc_jax.inference.normalising import Constant, missing_constant, normalised
 from bayescc_jax.runtime import tracing
 from bayescc_jax.runtime.grid import Grid, unstack
 from bayescc_jax.runtime.padding import Padding, round_up
 from bayescc_jax.study.prior_choice import choose_prior
 from bayescc_jax.study.study import prepare
+
+if TYPE_CHECKING:
+    from bayescc_jax.results.fit import Fit
 
 
 class Model:
@@ -72,6 +76,7 @@ class Model:
             below_limit=below_limit,
             sheet=sheet,
             encoding=encoding,
+            generated=self._imputation.can_generate,
         )
         measurements = self._imputation.interpret(study.cohort.measurements)
         cohort = replace(study.cohort, measurements=measurements)
@@ -113,14 +118,31 @@ class Model:
         if kind not in ("integrated", "imputed"):
             raise DataError(f"The estimator must be 'integrated' or 'imputed', not {kind!r}.")
         cohorts = whole_number("B", B, 1)
-        if kind == "integrated":
-            if cohorts > 1:
-                message = (
-                    f"B={B} has no effect on the integrated estimator. For the paper's, ask for 'imputed'."
-                )
-                warnings.warn(message, DataWarning, stacklevel=2)
-            return unstack(self._integrated)
-        return unstack(setup.imputed_target([self._problem], self._integrated, cohorts))
+        if kind == "integrated" and cohorts > 1:
+            message = f"B={B} has no effect on the integrated estimator. For the paper's, ask for 'imputed'."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        target, constant = self._target
+        found = (
+            target.estimator if kind == "integrated" else targets.imputed([self._problem], target, cohorts)
+        )
+        return unstack(normalised(found, constant))
+
+    def fit_from(self, x: Any, seed: int = 0) -> "Fit":
+        """A fit from the draws of your own sampler, with all of a fit's summaries, risks and checks.
+
+        The draws are diagnosed like any others, and compared with the default sampler's.
+
+        Args:
+            x: Draws of the joint vector, or of the position alone, of one of this model's estimators, as
+                (chains, draws, size), or (draws, size) for one chain. Leave out warm-up.
+            seed: For drawing whatever `x` leaves out, given the rest.
+
+        Warns:
+            ConvergenceWarning: If the draws fail a diagnostic, or disagree with the default sampler's.
+        """
+        from bayescc_jax.composing import fit_from
+
+        return fit_from(self, x, seed)
 
     def __repr__(self) -> str:
         counts = self._study.counts
@@ -132,10 +154,11 @@ class Model:
         )
 
     @cached_property
-    def _integrated(self) -> Any:
-        def find() -> Any:
-            with jax.enable_x64(True):
-                return jax.device_get(setup.integrated_target(Grid(), [self._problem]).estimator)
+    def _target(self) -> tuple[targets.Target, Constant]:
+        def find() -> tuple[targets.Target, Constant]:
+            grid, problems = Grid(), [self._problem]
+            with grid.entered():
+                return jax.device_get(targets.build(grid, problems)), missing_constant(grid, problems)
 
         # The caller may be tracing, under which no mode can be found. That state is local to a thread.
         with ThreadPoolExecutor(1) as elsewhere:

@@ -8,13 +8,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 from bayescc_jax.cox.risk_sets import RiskSets
 from bayescc_jax.cox.timeline import deposit
+from bayescc_jax.runtime.tracing import full_precision
 
 
 def log_partial_likelihood(eta: Float[ArrayLike, "*batch rows"], risk: RiskSets) -> Float[Array, "*batch"]:
     """The Breslow log partial likelihood, in time linear in the rows.
 
     The result follows the precision of `eta`. Any shift of a stratum's linear predictors is harmless,
-    and so is a spread of up to 1,300 within it (150 in float32). Beyond that the result is NaN.
+    and so is a spread of up to 1,300 within it (150 in float32). That holds for its derivatives too.
+    Beyond it the result is NaN.
 
     Args:
         eta: Linear predictors, in the order of the rows given to `RiskSets.from_times`.
@@ -32,6 +34,7 @@ def log_partial_likelihood(eta: Float[ArrayLike, "*batch rows"], risk: RiskSets)
 
 
 @jax.jit
+@full_precision
 def _batched(eta: Array, risk: RiskSets) -> Array:
     return jnp.vectorize(lambda one: _single(one, risk), signature="(n)->()")(eta)
 
@@ -41,7 +44,10 @@ def _single(eta: Float[Array, " rows"], risk: RiskSets) -> Float[Array, ""]:
     eta = jnp.where(at_risk, eta - _shift(jax.lax.stop_gradient(eta), at_risk, risk.stratum), 0)
     timeline = risk.timeline
     table = deposit(timeline.empty_table(eta.dtype), timeline.cells(risk.start, risk.stop), jnp.exp(eta))
-    log_sums = log_denominators(timeline.risk_set_sums(table), risk.deaths)
+    sums = timeline.risk_set_sums(table)
+    # The log is differentiated at one, since its second derivative at a sum would square that out of range.
+    fixed = jax.lax.stop_gradient(jnp.where((risk.deaths > 0) & (sums > 0), sums, 1))
+    log_sums = log_denominators(sums / fixed, risk.deaths) + jnp.log(fixed)
     # Event by event, so that float32 never subtracts two large totals.
     return jnp.sum(jnp.where(risk.event, eta - log_sums[risk.stop - 1], 0))
 

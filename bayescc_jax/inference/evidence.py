@@ -10,13 +10,20 @@ import math
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq
-from scipy.special import expit, gammaln
+from scipy.special import expit
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.inference import run, targets
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.mixing import mixing
+from bayescc_jax.inference.normalising import (
+    POINTS_AT_ONCE,
+    log_jacobian,
+    log_reference,
+    missing_constant,
+    reference_points,
+)
 from bayescc_jax.inference.posterior import Evidence
 from bayescc_jax.inference.state import Job, Stage
 from bayescc_jax.inference.warmup import refitted
@@ -24,9 +31,12 @@ from bayescc_jax.priors.blocks import FlatBlock
 from bayescc_jax.runtime.grid import Grid
 
 _DRAWS = 4000
-_POINTS_AT_ONCE = 250
 _LEAST_OVERLAP = 10
 """The fewest draws from each side that must fall where both have mass, for the error to be believed."""
+_TOO_FAR_FROM_NORMAL = (
+    "The evidence cannot be estimated, since the posterior is too far from normal in too many dimensions. "
+    "Compare models with fewer terms or expensive columns, or a simpler prior."
+)
 
 
 def evidence(job: Job, stage: Stage) -> Evidence:
@@ -39,7 +49,11 @@ def evidence(job: Job, stage: Stage) -> Evidence:
                 f"The evidence cannot be estimated, since {found.failures[0][0]}. Use a tighter prior or "
                 "fewer terms."
             )
-        return _bridge(job.grid, stage.chains, np.random.default_rng([job.settings.seed, _DRAWS]))
+        integral = _integral(job.grid, stage.chains, np.random.default_rng([job.settings.seed, _DRAWS]))
+        constant = missing_constant(job.setup_grid, job.problems)
+    if not constant.error[0] < _LEAST_OVERLAP**-0.5:
+        raise DataError(_TOO_FAR_FROM_NORMAL)
+    return Evidence(integral.log + float(constant.log[0]), math.hypot(integral.error, constant.error[0]))
 
 
 def bridge(
@@ -54,36 +68,30 @@ def bridge(
     found = brentq(imbalance, min(at_draws.min(), at_reference.max()) - 50, at_draws.max() + 50)
     theirs, ours = expit(at_reference - found), expit(found - at_draws)
     if not theirs.sum() >= _LEAST_OVERLAP:
-        raise DataError(
-            "The evidence cannot be estimated, since the posterior is too far from normal in too many "
-            "dimensions. Compare models with fewer terms or expensive columns, or a simpler prior."
-        )
+        raise DataError(_TOO_FAR_FROM_NORMAL)
     # The delta method, with the chains' autocorrelation (Fruhwirth-Schnatter, 2004).
     errors = theirs.std() / math.sqrt(theirs.size), np.nan_to_num(mixing(ours[..., None]).mcse_mean[0])
     return Evidence(float(found), float(math.hypot(*errors) / ours.mean()))
 
 
-def _bridge(grid: Grid, chains: Chains, rng: np.random.Generator) -> Evidence:
+def _integral(grid: Grid, chains: Chains, rng: np.random.Generator) -> Evidence:
+    """Of the estimator that the chains run on, over the coordinates that their position whitens."""
     _, count, size = chains.state.position.shape
     # The reference is fitted to draws of its own: those that it is judged on would bias the estimate.
     chains = refitted(*chains.explore(grid, _DRAWS // count))
-    trace, estimator, df = chains.explore(grid, _DRAWS // count)[1], chains.estimator, 4 + 2 * size
-
-    def log_reference(position: np.ndarray) -> np.ndarray:
-        """As a density of the coordinates that the position whitens, like the estimator's."""
-        constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * math.log(df * math.pi)
-        constant -= np.linalg.slogdet(np.asarray(estimator.factor)[0])[1]
-        return constant - (df + size) / 2 * np.log1p((position**2).sum(axis=-1) / df)
-
-    placed, ratios = grid.alone().place(estimator), []
-    for _ in range(_DRAWS // _POINTS_AT_ONCE):
-        shape = (1, _POINTS_AT_ONCE)
-        points = rng.standard_normal((*shape, size)) / np.sqrt(rng.chisquare(df, (*shape, 1)) / df)
-        values = targets.log_estimates(
-            grid.alone(), placed, points, targets.fresh_noise(rng, estimator, shape)
+    trace, estimator, ratios = (
+        chains.explore(grid, _DRAWS // count)[1],
+        grid.alone().place(chains.estimator),
+        [],
+    )
+    for _ in range(_DRAWS // POINTS_AT_ONCE):
+        points = reference_points(rng, POINTS_AT_ONCE, size)
+        noise = targets.fresh_noise(rng, estimator, (1, POINTS_AT_ONCE))
+        ratios.append(
+            targets.log_estimates(grid.alone(), estimator, points[None], noise)[0] - log_reference(points)
         )
-        ratios.append(values[0] - log_reference(points[0]))
-    return bridge(trace.log_density[0] - log_reference(trace.position[0]), np.concatenate(ratios))
+    found = bridge(trace.log_density[0] - log_reference(trace.position[0]), np.concatenate(ratios))
+    return found._replace(log=found.log + float(log_jacobian(chains.estimator)[0]))
 
 
 def _check_proper(problem: Problem) -> None:

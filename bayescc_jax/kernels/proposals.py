@@ -4,13 +4,16 @@ A proposal is any function `(key, position) -> (new_position, log_ratio)`, where
 log q(position | new_position) - log q(new_position | position).
 """
 
+import warnings
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from bayescc_jax.errors import DataWarning
 from bayescc_jax.runtime.tracing import full_precision
 
 __all__ = ["crank_nicolson", "random_walk"]
@@ -23,13 +26,25 @@ def random_walk(scale: ArrayLike) -> Proposal:
 
     Args:
         scale: The step's standard deviation: a number, one for each element of the flattened
-            position, or a Cholesky factor of the step's covariance.
+            position, or the lower Cholesky factor of the step's covariance. Any other matrix is used as a
+            factor too, with a warning, since it is most often the covariance itself.
 
     Example:
         >>> position, log_ratio = random_walk(0.5)(jax.random.key(0), {"a": jnp.zeros(2)})
         >>> position["a"].shape, float(log_ratio)
         ((2,), 0.0)
     """
+    shape = jax.eval_shape(jnp.asarray, scale).shape
+    if len(shape) > 2 or len(set(shape)) > 1:
+        raise ValueError(f"scale must be a number, a vector or a square matrix, but has shape {shape}.")
+    is_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(scale))
+    if len(shape) == 2 and is_known and np.triu(np.asarray(scale), 1).any():
+        warnings.warn(
+            "scale is not lower triangular, and steps will have the covariance scale @ scale.T. If it is "
+            "itself the covariance, pass numpy.linalg.cholesky(scale).",
+            DataWarning,
+            stacklevel=2,
+        )
 
     @full_precision
     def propose(key: PRNGKeyArray, position: PyTree) -> tuple[PyTree, Array]:

@@ -74,7 +74,7 @@ def build_kernel(has_aux: bool = False) -> Callable:
     ) -> tuple[PseudoMarginalState, PseudoMarginalInfo]:
         position_key, noise_key, accept_key = jax.random.split(rng_key, 3)
         position, log_proposal_ratio = proposal(position_key, state.position)
-        proposed = init(position, _autoregress(noise_key, state.noise, rho), estimator, has_aux)
+        proposed = init(position, autoregress(noise_key, state.noise, rho), estimator, has_aux)
 
         is_finite = jnp.isfinite(proposed.logdensity + log_proposal_ratio)
         for leaf in jax.tree.leaves(position):
@@ -149,7 +149,8 @@ class _CorrelatedPseudoMarginal:
 correlated_pseudo_marginal = _CorrelatedPseudoMarginal()
 
 
-def _autoregress(key: PRNGKeyArray, noise: PyTree, rho: PyTree) -> PyTree:
+def autoregress(key: PRNGKeyArray, noise: PyTree, rho: PyTree) -> PyTree:
+    """A move of standard normals that keeps them so, with correlation `rho`: a pytree prefix."""
     leaves, structure = jax.tree.flatten(noise)
     correlations = jax.tree.leaves(jax.tree.broadcast(rho, noise))
     keys = [key] if len(leaves) == 1 else jax.random.split(key, len(leaves))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import softmax
 
 import bayescc_jax as bcc
 from tests.oracles import brute_force_log_partial_likelihood as brute_force
@@ -126,3 +127,31 @@ def test_strata_may_be_text_beside_traced_events():
         return bcc.log_partial_likelihood(np.zeros(4), bcc.RiskSets.from_times(time, event, strata=strata))
 
     assert jax.jit(at_zero)(event) == pytest.approx(-2 * np.log(2), rel=1e-6)
+
+
+def exact_derivatives(eta, time, event, entry, strata):
+    """Each case adds the mean and the covariance of a choice from its risk set."""
+    entry, strata = (np.zeros(len(time)) - 1 if each is None else each for each in (entry, strata))
+    gradient, hessian = np.array(event, float), np.zeros((len(eta), len(eta)))
+    for case in np.flatnonzero(event):
+        at_risk = (entry < time[case]) & (time[case] <= time) & (strata == strata[case])
+        share = softmax(np.where(at_risk, eta.astype(float), -np.inf))
+        gradient, hessian = gradient - share, hessian + np.outer(share, share) - np.diag(share)
+    return gradient, hessian
+
+
+@pytest.mark.parametrize(("dtype", "widest"), [("float32", 150), ("float64", 1300)])
+@pytest.mark.parametrize("late_entry", [False, True])
+def test_first_and_second_derivatives_hold_over_the_whole_range(x64, dtype, widest, late_entry):
+    design = follow_up(0, late_entry, stratified=late_entry)
+    risk, rng, f = bcc.RiskSets.from_times(*design), np.random.default_rng(2), bcc.log_partial_likelihood
+    derivatives = jax.jit(
+        lambda eta: (jax.grad(f)(eta, risk), jax.hessian(f)(eta, risk), jax.jacrev(jax.grad(f))(eta, risk))
+    )
+    for spread in np.linspace(1, widest, 8):
+        # Early exits at the top leave later risk sets that hold only the bottom of the range.
+        for shape in (rng.random(60), design[0] < 3, design[0] > 6, np.arange(60) == 0):
+            eta = ((spread - 1) * shape + rng.random(60)).astype(dtype)
+            gradient, hessian = exact_derivatives(eta, *design)
+            for found, expected in zip(derivatives(eta), (gradient, hessian, hessian), strict=True):
+                np.testing.assert_allclose(found, expected, atol=60 * spread * np.finfo(dtype).eps * 4)

@@ -1,3 +1,5 @@
+import warnings
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -134,3 +136,15 @@ def test_a_chain_cannot_start_without_noise():
 def test_a_correlation_past_one_is_refused():
     with pytest.raises(ValueError, match="between -1 and 1"):
         bcc.correlated_pseudo_marginal(toy, bcc.proposals.random_walk(1.0), rho=99)
+
+
+def test_a_covariance_given_as_a_random_walks_scale_warns_and_its_factor_does_not():
+    covariance = np.array([[1, 0.5], [0.5, 2]])
+    with pytest.warns(bcc.DataWarning, match="cholesky"):
+        bcc.proposals.random_walk(covariance)
+    with pytest.raises(ValueError, match="square"):
+        bcc.proposals.random_walk(covariance[:1])
+    with warnings.catch_warnings(action="error"):
+        for scale in (np.linalg.cholesky(covariance), [1, 2], 0.5):
+            bcc.proposals.random_walk(scale)
+            jax.eval_shape(lambda own: bcc.proposals.random_walk(own)(jax.random.key(0), np.zeros(2)), scale)
