@@ -86,19 +86,75 @@ def dependent(data: Data) -> None:
     numpyro.sample("w", dist.Normal(mean, positive("scale2")))
 
 
+def log_normal(data: Data) -> dist.Distribution:
+    return dist.LogNormal(linear(data), positive("s"))
+
+
+def censored(data: Data) -> dist.Distribution:
+    within = dist.RightCensoredDistribution(log_normal(data), data["above"])
+    return dist.LeftCensoredDistribution(within, data["below"])
+
+
+def hurdle(data: Data) -> dist.Distribution:
+    return dist.HurdleLogNormal(jax.nn.sigmoid(linear(data, "2")), linear(data), positive("s", 0.5))
+
+
+def with_error(data: Data) -> None:
+    """`reading` is known for everyone, and `w` repeats it for some."""
+    z, error = numpyro.sample("z", dist.Normal(linear(data), positive("s"))), positive("error", 0.5)
+    numpyro.sample("reading", dist.Normal(z, error), obs=data["reading"])
+    numpyro.sample("w", dist.Normal(z, error))
+
+
+def flag_limits(cohort: pd.DataFrame) -> pd.DataFrame:
+    return cohort.assign(below=cohort.z <= 0.9, above=cohort.z > 2, z=cohort.z.clip(0.9, 2))
+
+
+def hide_true_values(cohort: pd.DataFrame) -> pd.DataFrame:
+    return cohort.assign(z=np.nan, w=cohort.repeat.where(cohort.w.notna()))
+
+
+def keep_validation_sample(cohort: pd.DataFrame) -> pd.DataFrame:
+    return cohort.assign(z=cohort.z.where(cohort.centre < 3), w=cohort.repeat.where(cohort.centre > 2))
+
+
 @dataclass(frozen=True)
 class Case:
-    """A model; a covariate to suit it, from a standard normal; and any grid to sum it over."""
+    """A model, and a covariate to suit it, from a standard normal.
+
+    Attributes:
+        grid: Values to sum over, evenly spaced unless they have `widths`.
+        in_formula: How many of the columns have a term.
+        cut: Makes the term a threshold.
+        recorded: What becomes of the simulated table before the analyst sees it.
+    """
 
     model: Callable[[Data], Any]
     covariate: Callable[[np.ndarray], np.ndarray]
     grid: np.ndarray | None = None
     columns: tuple[str, ...] = ("z",)
+    widths: np.ndarray | float = 1.0
+    in_formula: int = 2
+    cut: float | None = None
+    recorded: Callable[[pd.DataFrame], pd.DataFrame] = lambda cohort: cohort
+
+    @property
+    def terms(self) -> list[str]:
+        return [
+            name if self.cut is None else f"I({name} > {self.cut})"
+            for name in self.columns[: self.in_formula]
+        ]
+
+    def term(self, values: Any) -> Any:
+        return values if self.cut is None else values > self.cut
+
+
+POSITIVE = np.exp(np.arange(-5, 4, 0.05) + 0.025)
 
 
 CASES = {
     "Normal, random effects": Case(one_site(by_centre), lambda u: u),
-    "LogNormal": Case(one_site(lambda d: dist.LogNormal(linear(d), positive("s"))), lambda u: np.exp(u / 2)),
+    "LogNormal": Case(one_site(log_normal), lambda u: np.exp(u / 2)),
     "StudentT": Case(
         one_site(lambda d: dist.StudentT(2 + positive("df", 3), linear(d), positive("s"))), np.sinh
     ),
@@ -126,6 +182,24 @@ CASES = {
     ),
     "MultivariateNormal": Case(vector, lambda u: u, columns=("z", "w")),
     "Normal given LogNormal": Case(dependent, lambda u: np.exp(u / 2), columns=("z", "w")),
+    "LogNormal, with a threshold": Case(
+        one_site(log_normal), lambda u: np.exp(u / 2), POSITIVE, widths=0.05 * POSITIVE, cut=1
+    ),
+    "LogNormal, censored on both sides": Case(
+        one_site(censored), lambda u: np.exp(u / 2), recorded=flag_limits
+    ),
+    "HurdleLogNormal": Case(
+        one_site(hurdle),
+        lambda u: (u > -0.4) * np.exp(u / 2),
+        np.append(0, POSITIVE),
+        widths=np.append(1, 0.05 * POSITIVE),
+    ),
+    "Measurement error, replicates": Case(
+        with_error, lambda u: u, columns=("z", "w"), in_formula=1, recorded=hide_true_values
+    ),
+    "Measurement error, validation sample": Case(
+        with_error, lambda u: u, columns=("z", "w"), in_formula=1, recorded=keep_validation_sample
+    ),
 }
 
 
@@ -143,7 +217,8 @@ def simulate(case: Case, seed: int) -> pd.DataFrame:
     measured = random.random(ROWS) < np.where(cohort.event, 0.85, 0.35)
     for name, values in zip(case.columns, (z, w), strict=False):
         cohort[name] = np.where(measured & (random.random(ROWS) < 0.85), values, np.nan)
-    return cohort.sort_values("time", ascending=False, ignore_index=True)
+    cohort["reading"], cohort["repeat"] = z + 0.5 * random.normal(size=(2, ROWS))
+    return case.recorded(cohort).sort_values("time", ascending=False, ignore_index=True)
 
 
 class Unknowns(Messenger):
@@ -160,7 +235,18 @@ class Unknowns(Messenger):
             return
         law, given = message["fn"], self.cohort[names].to_numpy().reshape(message["fn"].shape())
         gaps = np.isnan(given)
-        if self.case.grid is not None:
+        if isinstance(law, dist.LeftCensoredDistribution):
+            below, above = self.cohort.below.to_numpy(), self.cohort.above.to_numpy()
+            latent = np.flatnonzero(gaps | below | above)
+            free = numpyro.sample("free", dist.Normal(np.zeros(len(latent))).mask(False))
+            # The log of a censored value is its limit's, moved outwards by exp(free).
+            outwards = (1.0 * above - below)[latent]
+            logs = jnp.where(
+                outwards, np.log(np.nan_to_num(given, nan=1))[latent] + outwards * jnp.exp(free), free
+            )
+            numpyro.factor("jacobian", jnp.sum(logs + np.abs(outwards) * free))
+            message["fn"], value = law.base_dist.base_dist, jnp.asarray(given).at[latent].set(jnp.exp(logs))
+        elif self.case.grid is not None:
             self.law, value = law, np.nan_to_num(given).astype(self.case.grid.dtype)
             message["fn"] = law.mask(~gaps)
         else:
@@ -179,18 +265,20 @@ def reference(case: Case, cohort: pd.DataFrame, draws: int, seed: int) -> np.nda
     def model() -> None:
         unknowns = Unknowns(cohort, case)
         with unknowns:
-            case.model({name: cohort[name].to_numpy() for name in ("x", "centre")})
-        beta = numpyro.sample("beta", PRIOR.expand([len(case.columns) + 1]))
-        eta = beta[-1] * cheap + sum(beta[k] * unknowns.values[name] for k, name in enumerate(case.columns))
+            case.model({name: cohort[name].to_numpy() for name in cohort.drop(columns=list(case.columns))})
+        terms = [case.term(unknowns.values[name]) for name in case.columns[: case.in_formula]]
+        beta = numpyro.sample("beta", PRIOR.expand([len(terms) + 1]))
+        eta = beta[-1] * cheap + sum(beta[k] * term for k, term in enumerate(terms))
         if case.grid is None:
             numpyro.factor("partial likelihood", jnp.sum((eta - jax.lax.cumlogsumexp(eta))[event]))
             return
         log_jumps = numpyro.sample("log jumps", dist.Normal(np.zeros(event.sum())).mask(False)) - 5
         hazard = (cohort.time.to_numpy()[:, None] >= cohort.time.to_numpy()[event]) @ jnp.exp(log_jumps)
         levels = case.grid[:, None]
-        options = beta[-1] * cheap + beta[0] * levels
+        options = beta[-1] * cheap + beta[0] * case.term(levels)
+        log_weight = unknowns.law.log_prob(levels) + np.log(np.reshape(case.widths, (-1, 1)))
         summed = jax.nn.logsumexp(
-            unknowns.law.log_prob(levels) + event * options - hazard * jnp.exp(options), 0
+            log_weight + event * options - hazard * jnp.exp(jnp.minimum(options, 50)), 0
         )
         by_row = jnp.where(cohort.z.isna().to_numpy(), summed, event * eta - hazard * jnp.exp(eta))
         numpyro.factor("likelihood", log_jumps.sum() + by_row.sum())
@@ -243,7 +331,7 @@ def main() -> None:
     for name in names:
         case = CASES[name]
         cohort = simulate(case, seed=list(CASES).index(name))
-        formula = f"Surv(time, event) ~ {' + '.join(case.columns)} + I((x - 50) / 10)"
+        formula = f"Surv(time, event) ~ {' + '.join(case.terms)} + I((x - 50) / 10)"
         fit = bcc.fit(
             formula,
             cohort,
@@ -254,7 +342,7 @@ def main() -> None:
             **options,
         )
         theirs, ours = summarise(reference(case, cohort, draws, arguments.seed)), summarise(fit.beta)
-        for k, column in enumerate(case.columns):
+        for k, column in enumerate(case.terms):
             z = (ours[0][k] - theirs[0][k]) / np.hypot(ours[2][k], theirs[2][k])
             cells = " | ".join(f"{mean[k]:.3f} ({sd[k]:.3f})" for mean, sd, _ in (theirs, ours))
             print(f"| {name} | {column} | {cells} | {z:+.1f} |", flush=True)

@@ -10,7 +10,7 @@ from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.errors import DataError
 from bayescc_jax.imputation.generative.laws import FAR, Finite
 from bayescc_jax.imputation.generative.program import Program, RowSite
-from bayescc_jax.imputation.generative.sites import refusal
+from bayescc_jax.imputation.generative.sites import list_rows, refusal
 from bayescc_jax.imputation.generative.stages import jit_for_few_calls
 
 
@@ -96,7 +96,7 @@ class Trials:
             if np.isnan(log_density).any():
                 raise refusal(
                     site.name,
-                    f"has invalid arguments in {_list_rows(np.flatnonzero(np.isnan(log_density)))}. Use a "
+                    f"has invalid arguments in {list_rows(np.flatnonzero(np.isnan(log_density)))}. Use a "
                     "link function to keep scales and rates positive, and probabilities between 0 and 1.",
                 )
 
@@ -149,6 +149,8 @@ class Trials:
                 else:
                     column = self.measurements.values[:, variable]
                     pool = np.unique(column[~np.isnan(column)])
+                    if not pool.size:  # Values that most distributions allow.
+                        pool = np.array([0.0, 1.0]) if site.discrete else np.linspace(0.1, 0.9, 9)
                 fill = pool[1 - extreme] if extreme else self.random.choice(pool, len(column))
                 values[variable] = np.where(np.isnan(column), fill, column)
         return values
@@ -169,9 +171,19 @@ class Trials:
         example = f" (the first has {', '.join(f'{v:g}' for v in measured[rows[0]])})" if columns else ""
         return refusal(
             site.name,
-            f"gives no density to the measured values in {_list_rows(rows)}{example}. Either they are "
+            f"gives no density to the measured values in {list_rows(rows)}{example}. Either they are "
             f"outside its support, {kind} {float(lower):g} {'to' if discrete else 'and'} {float(upper):g}, "
             "or its arguments are invalid there. Recode the values, or choose another distribution.",
+        )
+
+
+def check_limits(site: str, lower: np.ndarray, upper: np.ndarray, support: tuple[float, float, bool]) -> None:
+    """Each row's limits must leave room for a value."""
+    if (outside := (upper < support[0]) | (lower >= support[1])).any():
+        raise refusal(
+            site,
+            f"lies between {support[0]:g} and {support[1]:g}, so no value can be beyond the limit in "
+            f"{list_rows(np.flatnonzero(outside))}. Correct the limit, or choose another distribution.",
         )
 
 
@@ -203,10 +215,3 @@ def _is_number(label: str) -> bool:
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(np.allclose(first, second, rtol=1e-10, atol=1e-10, equal_nan=True))
-
-
-def _list_rows(rows: np.ndarray) -> str:
-    shown = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
-    return (
-        f"{len(rows)} row{'s' * (len(rows) > 1)}, at position{'s' * (len(rows) > 1)} {shown} counting from 0"
-    )

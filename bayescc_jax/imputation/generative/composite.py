@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from bayescc_jax.imputation.base import Mixture
-from bayescc_jax.imputation.generative.laws import Knowledge, Measured, SiteLaw, Support, choose
+from bayescc_jax.imputation.generative.laws import Knowledge, Measured, Need, SiteLaw, Support, choose
 
 
 class Product(SiteLaw):
@@ -33,13 +34,13 @@ class Product(SiteLaw):
             noise, log_weight = noise[part.noise_size :], log_weight + log_density
         return tuple(values), log_weight
 
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
+    def components(self, order: int, needs: tuple[Need, ...]) -> int:
         return math.prod(
-            part.components(order, (each,)) for part, each in zip(self.parts, fixed, strict=True)
+            part.components(order, (each,)) for part, each in zip(self.parts, needs, strict=True)
         )
 
-    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
-        parts = (part.mixture((evidence[c],), order, (fixed[c],)) for c, part in enumerate(self.parts))
+    def mixture(self, evidence: Knowledge, order: int, needs: tuple[Need, ...]) -> Mixture:
+        parts = (part.mixture((evidence[c],), order, (needs[c],)) for c, part in enumerate(self.parts))
         return functools.reduce(
             extend, (jax.tree.map(lambda each: each[None], part) for part in parts), NOTHING
         )
@@ -69,11 +70,11 @@ class Blend(SiteLaw):
         values = tuple(jnp.where(chosen, _stack(each), 0).sum(axis=0) for each in columns)
         return values, logsumexp(log_weight, axis=0)
 
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
-        return sum(part.components(order, fixed) for part in self.parts)
+    def components(self, order: int, needs: tuple[Need, ...]) -> int:
+        return sum(part.components(order, needs) for part in self.parts)
 
-    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
-        parts = [part.mixture(evidence, order, fixed) for part in self.parts]
+    def mixture(self, evidence: Knowledge, order: int, needs: tuple[Need, ...]) -> Mixture:
+        parts = [part.mixture(evidence, order, needs) for part in self.parts]
         sizes = [_size(part) for part in parts]
         normals = max(map(_normals, parts))
 
@@ -134,21 +135,31 @@ class Mapped(SiteLaw):
         values, log_weight = self.base.impute(pulled_back, noise)
         return self._push_forward(values, evidence), log_weight - log_jacobian
 
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
-        return self.base.components(order, (True,) * len(fixed))
+    def components(self, order: int, needs: tuple[Need, ...]) -> int:
+        return self.base.components(order, tuple(replace(need, fixed=True) for need in needs))
 
-    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, needs: tuple[Need, ...]) -> Mixture:
         pulled_back, log_jacobian = self._pull_back(evidence)
-        log_weight, mean, loading = self.base.mixture(pulled_back, order, (True,) * len(fixed))
+        needs = tuple(replace(need, fixed=True, cuts=self._edges(need.cuts)) for need in needs)
+        log_weight, mean, loading = self.base.mixture(pulled_back, order, needs)
         return Mixture(log_weight - log_jacobian, self._push_forward(mean, evidence), loading)
 
     def support(self) -> tuple[Support, ...]:
         bounds = (self.transform(jnp.array([each.lower, each.upper], float)) for each in self.base.support())
         return tuple(Support(lower, upper, discrete=False) for lower, upper in bounds)
 
+    def _edges(self, edges: Array) -> Array:
+        """Pulled back, and infinite where they lie outside the transform's range."""
+        inside = self.transform.inv(edges)
+        return jnp.where(jnp.isnan(inside), jnp.where(edges < self.transform(0.0), -jnp.inf, jnp.inf), inside)
+
     def _pull_back(self, evidence: Knowledge) -> tuple[Knowledge, Array]:
         pulled_back = tuple(
-            each and Measured(self.transform.inv(each.values), each.known) for each in evidence
+            each
+            and Measured(
+                self.transform.inv(each.values), each.known, jax.tree.map(self._edges, each.interval)
+            )
+            for each in evidence
         )
         log_jacobian = jnp.zeros(1)
         for before, after in zip(pulled_back, evidence, strict=True):

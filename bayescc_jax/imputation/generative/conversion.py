@@ -11,9 +11,10 @@ from jaxtyping import Array
 
 from bayescc_jax.imputation.generative.composite import Blend, Mapped, Product
 from bayescc_jax.imputation.generative.gaussian import Gaussian
-from bayescc_jax.imputation.generative.laws import FAR, Continuous, Counts, Family, Finite, SiteLaw
+from bayescc_jax.imputation.generative.laws import FAR, Finite, NonZero, SiteLaw
+from bayescc_jax.imputation.generative.parametric import Continuous, Counts, Family
 from bayescc_jax.imputation.generative.quantiles import has_quantile
-from bayescc_jax.imputation.generative.supports import unwrap
+from bayescc_jax.imputation.generative.supports import CENSORED, unwrap
 
 Index = tuple[int, ...]
 """A position along the batch axes that follow the rows: a column, a mixture's component, or both."""
@@ -50,6 +51,16 @@ def as_law(distribution: dist.Distribution, width: int | None, index: Index = ()
         case dist.ZeroInflatedProbs():
             zero = Finite(jnp.zeros((1, 1)))
             return Blend(_binary_logits(_pick(law.gate, index)), (as_law(law.base_dist, None, index), zero))
+        case dist.HurdleProbs():
+            base = unwrap(law.base_dist)
+            discrete = base.support.is_discrete
+            over = NonZero(
+                _discrete(base, index) if discrete else Continuous(_continuous(base, index)), discrete
+            )
+            return Blend(_binary_logits(_pick(law.gate, index)), (over, Finite(jnp.zeros((1, 1)))))
+        case _ if isinstance(law, CENSORED) and width is None:
+            # An observed site, of which only the density is used. An expensive column has lost this wrapper.
+            return Continuous(_family(law, index))
         case dist.TransformedDistribution(transforms=[transform]) if width and _is_plain(transform):
             return Mapped(as_law(law.base_dist, width, index), transform)
         case _ if width is None and law.support is not None:
@@ -162,5 +173,5 @@ def _unsupported(law: Any) -> UnsupportedError:
     return UnsupportedError(
         f"has a {type(law).__name__} distribution, from which missing values cannot be imputed. Use a "
         "finite, Poisson or negative binomial distribution, a continuous one that has an `icdf`, a "
-        "multivariate normal, or a mixture of these."
+        "multivariate normal, a mixture of these, or one with a hurdle or censored on the left or the right."
     )

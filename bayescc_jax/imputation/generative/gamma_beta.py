@@ -5,6 +5,7 @@ Both work with the logarithm of a gamma variate, or the logit of a beta one, les
 (concentration,) for the gamma and (concentration1, concentration0) for the beta.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -16,20 +17,23 @@ Shapes = tuple[Array, ...]
 
 
 def offset_nodes(shapes: Shapes, nodes: Array) -> tuple[Array, Array]:
-    """Offsets for nonzero standard normal nodes, and the log density ratio up to a constant.
+    """Offsets for standard normal nodes, and the log density ratio.
 
     The offset's density falls from its mode by as much as the normal's does at the node. That map is
     smooth, follows exponential tails, and needs no incomplete gamma or beta function.
     """
+    nearest = jnp.finfo(nodes.dtype).eps ** 0.35  # At zero, both slopes vanish.
+    nodes += jax.lax.stop_gradient(jnp.where(jnp.abs(nodes) < nearest, nearest - nodes, 0))
 
-    def step(shapes: Shapes, offset: Array) -> Array:
+    def step(shapes: Shapes, nodes: Array, offset: Array) -> Array:
         fall, slope = _fall(shapes, offset)
         return (fall - nodes**2 / 2) / slope
 
-    fixed = jax.lax.stop_gradient(shapes)
-    offset = _newton(lambda offset: step(fixed, offset), _first_guess(fixed, nodes))
-    offset -= step(shapes, offset)  # Differentiating a last step gives the implicit derivative.
-    return offset, jnp.log(nodes / _fall(shapes, offset)[1])
+    fixed = jax.lax.stop_gradient((shapes, nodes))
+    offset = _newton(lambda offset: step(*fixed, offset), _first_guess(*fixed))
+    offset -= step(shapes, nodes, offset)  # Differentiating a last step gives the implicit derivative.
+    at_modes = _log_density(shapes, jnp.zeros(())) + math.log(2 * math.pi) / 2
+    return offset, at_modes + jnp.log(nodes / _fall(shapes, offset)[1])
 
 
 @jax.custom_jvp

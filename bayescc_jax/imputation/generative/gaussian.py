@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from bayescc_jax.imputation.base import Mixture
 from bayescc_jax.imputation.gaussian_noise import normal_nodes
-from bayescc_jax.imputation.generative.laws import Knowledge, Measured, SiteLaw, Support
+from bayescc_jax.imputation.generative.laws import NO_CUTS, Knowledge, Measured, Need, SiteLaw, Support
+from bayescc_jax.imputation.generative.stretches import edges_of, held_within, in_noise, nodes_between
 
 Means = Float[Array, "columns #components #rows"]
 Roots = Float[Array, "columns normals #rows"]
@@ -34,22 +35,41 @@ class Gaussian(SiteLaw):
 
     def impute(self, evidence: Knowledge, noise: Array) -> tuple[tuple[Array, ...], Array]:
         mean, root, log_weight = self._given(evidence)
+        # Each column with limits is drawn within them in turn, and the rest are then conditioned on it.
+        for column, measured in enumerate(evidence):
+            if measured is not None and measured.interval is not None:
+                own = jnp.sum(root[column] * noise, axis=0)
+                shift, root, scale = _reveal(root, column, measured.interval.is_bounded)
+                edges = _standardised(edges_of(NO_CUTS, measured.interval), mean[column], scale)
+                held, log_mass = held_within(own / scale, *edges)
+                mean, log_weight = mean + shift[:, None] * held, log_weight + log_mass
         return _keep_measured(mean[:, 0] + jnp.sum(root * noise, axis=1), evidence), log_weight[0]
 
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
-        return order ** sum(fixed)
+    def components(self, order: int, needs: tuple[Need, ...]) -> int:
+        return math.prod(order * need.stretches for need in needs if need.fixed)
 
-    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, needs: tuple[Need, ...]) -> Mixture:
         mean, root, log_weight = self._given(evidence)
-        settled = [each is not None and each.known is None for each in evidence]
-        nodes, log_node_weights = normal_nodes(order)
-        for column, measured in enumerate(evidence):
-            if fixed[column] and not settled[column]:
-                shift, root, _ = _reveal(root, column, None if measured is None else ~measured.known)  # type: ignore[operator]
-                mean = mean[:, :, None] + (shift[:, None] * nodes)[:, None]
-                mean = mean.reshape(len(mean), -1, mean.shape[-1])
-                log_weight = (log_weight[:, None] + log_node_weights).reshape(-1, log_weight.shape[-1])
-        loading = tuple(None if fixed[c] or settled[c] else root[c, :, None] for c in range(len(root)))
+        is_point = []
+        for column, (measured, need) in enumerate(zip(evidence, needs, strict=True)):
+            interval, is_settled = (
+                measured and measured.interval,
+                measured is not None and measured.known is None,
+            )
+            is_point.append(is_settled or need.fixed or interval is not None)
+            if is_settled or not is_point[-1]:
+                continue
+            shift, root, scale = _reveal(root, column, None if measured is None else ~measured.known)  # type: ignore[operator]
+            if interval is None and not len(need.cuts):
+                nodes, log_node_weights = (each[None] for each in normal_nodes(order))
+            else:
+                edges = _standardised(edges_of(need.cuts, interval), mean[column], scale)
+                nodes, log_node_weights = (each.swapaxes(0, 1) for each in nodes_between(edges, order))
+            mean = mean[:, :, None] + shift[:, None, None] * nodes
+            mean = mean.reshape(len(mean), -1, mean.shape[-1])
+            log_weight = log_weight[:, None] + log_node_weights
+            log_weight = log_weight.reshape(-1, log_weight.shape[-1])
+        loading = tuple(None if is_point[c] else root[c, :, None] for c in range(len(root)))
         return Mixture(log_weight, _keep_measured(mean, evidence), loading)
 
     def support(self) -> tuple[Support, ...]:
@@ -71,6 +91,12 @@ class Gaussian(SiteLaw):
                 log_density = -(whitened**2) / 2 - jnp.log(scale * math.sqrt(2 * math.pi))
                 log_weight += measured.otherwise(0.0, log_density)
         return mean[:, None], root, log_weight[None]
+
+
+def _standardised(
+    edges: Float[Array, "edges #rows"], mean: Float[Array, "#components #rows"], scale: Array
+) -> Float[Array, "edges #components #rows"]:
+    return in_noise(edges[:, None], lambda values: (values - mean) / scale)
 
 
 def _reveal(root: Roots, column: int, where: Array | None) -> tuple[Array, Roots, Array]:

@@ -12,25 +12,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Bool, Float
 
 from bayescc_jax.imputation.base import Mixture
-from bayescc_jax.imputation.gaussian_noise import normal_nodes
-from bayescc_jax.imputation.generative import quantiles
-from bayescc_jax.imputation.generative.exclusive import numpyro_alone
-from bayescc_jax.imputation.generative.supports import bounds
+from bayescc_jax.imputation.generative.stretches import NO_CHANCE, Interval
 
 FAR = 1e30
 """Stands in for infinity where that would spoil a gradient."""
 
 
 class Measured(NamedTuple):
-    """One column's measured values. Gaps hold a harmless stand-in, and `known` is None without gaps."""
+    """One column's measured values. Gaps hold a harmless stand-in, and `known` is None without gaps.
+
+    `interval` bounds the values in the gaps, and is None if no row has a limit.
+    """
 
     values: Float[Array, " rows"]
     known: Bool[Array, " rows"] | None = None
+    interval: Interval | None = None
 
     def otherwise(self, in_gaps: Array | float, where_known: Array | float | None = None) -> Array:
         where_known = self.values if where_known is None else where_known
@@ -39,6 +39,27 @@ class Measured(NamedTuple):
 
 Knowledge = tuple[Measured | None, ...]
 """One entry for each of a site's columns: None if it is measured in none of the rows."""
+
+
+NO_CUTS: Any = np.zeros(0)
+
+
+class Need(eqx.Module):
+    """What a mixture must provide for a column.
+
+    Attributes:
+        fixed: Points, with no loading, as for a column that the formula bends or a later site reads.
+        cuts: Where a term jumps, ascending. Each stretch between them gets nodes of its own.
+        read: Whether the formula reads it at all.
+    """
+
+    fixed: bool = eqx.field(static=True, default=False)
+    cuts: Float[Array, " cuts"] = eqx.field(default_factory=lambda: NO_CUTS)
+    read: bool = eqx.field(static=True, default=True)
+
+    @property
+    def stretches(self) -> int:
+        return self.cuts.shape[-1] + 1
 
 
 class Support(NamedTuple):
@@ -70,25 +91,28 @@ class SiteLaw(eqx.Module):
     ) -> tuple[tuple[Array, ...], Array]: ...
 
     @abc.abstractmethod
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
-        """At most this many. Columns marked `fixed` get no loading."""
+    def components(self, order: int, needs: tuple[Need, ...]) -> int:
+        """At most this many, if every column that has limits is `fixed`."""
 
     @abc.abstractmethod
-    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture: ...
+    def mixture(self, evidence: Knowledge, order: int, needs: tuple[Need, ...]) -> Mixture: ...
 
     @abc.abstractmethod
     def support(self) -> tuple[Support, ...]: ...
 
 
 class Scalar(SiteLaw):
-    """A law for one column, which in each row is either measured or not."""
+    """A law for one column, which in each row is measured, known to lie in an interval, or unknown."""
 
     @abc.abstractmethod
-    def from_noise(self, noise: Float[Array, " rows"]) -> Float[Array, " rows"]: ...
+    def draw(self, noise: Float[Array, " rows"], interval: Interval | None) -> tuple[Array, Array]:
+        """Values given that they lie in the interval, and its log probability."""
 
     @abc.abstractmethod
-    def nodes(self, order: int) -> tuple[Float[Array, "nodes #rows"], Float[Array, "nodes #rows"]]:
-        """Values, and their normalised log weights."""
+    def nodes(
+        self, order: int, cuts: Float[Array, " cuts"], interval: Interval | None
+    ) -> tuple[Float[Array, "nodes #rows"], Float[Array, "nodes #rows"]]:
+        """Values, and log weights that sum to the interval's probability: exactly one, if it is None."""
 
     @property
     def noise_size(self) -> int:
@@ -97,16 +121,21 @@ class Scalar(SiteLaw):
     def impute(self, evidence: Knowledge, noise: Array) -> tuple[tuple[Array, ...], Array]:
         (measured,) = evidence
         if measured is None:
-            return (self.from_noise(noise[0]),), jnp.zeros(1)
-        drawn = 0.0 if measured.known is None else self.from_noise(noise[0])
-        return (measured.otherwise(drawn),), measured.otherwise(0.0, self.log_density((measured.values,)))
+            return (self.draw(noise[0], None)[0],), jnp.zeros(1)
+        if measured.known is None:
+            return (measured.values,), self.log_density((measured.values,))
+        drawn, log_mass = self.draw(noise[0], measured.interval)
+        in_gaps = 0.0 if measured.interval is None else jnp.where(measured.interval.is_bounded, log_mass, 0)
+        return (measured.otherwise(drawn),), measured.otherwise(in_gaps, self.log_density((measured.values,)))
 
-    def mixture(self, evidence: Knowledge, order: int, fixed: tuple[bool, ...]) -> Mixture:
+    def mixture(self, evidence: Knowledge, order: int, needs: tuple[Need, ...]) -> Mixture:
         (measured,) = evidence
         if measured is not None and measured.known is None:
             return Mixture(self.log_density((measured.values,))[None], (measured.values[None],), (None,))
-        values, log_weight = self.nodes(order)
+        values, log_weight = self.nodes(order, needs[0].cuts, measured and measured.interval)
         if measured is not None:
+            if measured.interval is not None:
+                log_weight -= jnp.where(measured.interval.is_bounded, 0, logsumexp(log_weight, axis=0))
             share = self.log_density((measured.values,)) - math.log(len(values))
             values, log_weight = measured.otherwise(values), measured.otherwise(log_weight, share)
         return Mixture(log_weight, (values,), (None,))
@@ -119,14 +148,23 @@ class Finite(Scalar):
     first: int = eqx.field(static=True, default=0)
 
     def log_density(self, values: tuple[Array, ...]) -> Array:
-        levels, log_probability = self.nodes(0)
+        levels, log_probability = self._levels()
         matches = levels == values[0]
         return jnp.where(matches.any(axis=0), jnp.where(matches, log_probability, 0).sum(axis=0), -jnp.inf)
 
-    def from_noise(self, noise: Array) -> Array:
-        return (self.first + choose(self.nodes(0)[1], noise)).astype(noise.dtype)
+    def draw(self, noise: Array, interval: Interval | None) -> tuple[Array, Array]:
+        log_weight = self.nodes(0, NO_CUTS, interval)[1]
+        return (self.first + choose(log_weight, noise)).astype(noise.dtype), logsumexp(log_weight, axis=0)
 
-    def nodes(self, order: int) -> tuple[Array, Array]:
+    def nodes(self, order: int, cuts: Array, interval: Interval | None) -> tuple[Array, Array]:
+        levels, log_probability = self._levels()
+        if interval is None:
+            return levels, log_probability
+        return levels, jnp.where(
+            (interval.lower < levels) & (levels <= interval.upper), log_probability, NO_CHANCE
+        )
+
+    def _levels(self) -> tuple[Array, Array]:
         levels = jnp.asarray(self.first + np.arange(len(self.logits))[:, None], self.logits.dtype)
         if len(self.logits) != 2:
             return levels, jax.nn.log_softmax(self.logits, axis=0)
@@ -134,101 +172,56 @@ class Finite(Scalar):
         shared = jnp.log1p(jnp.exp(-jnp.abs(log_odds)))  # Half the cost of log_softmax.
         return levels, (jnp.stack([-log_odds, log_odds]) - jnp.abs(log_odds)) / 2 - shared
 
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
+    def components(self, order: int, needs: tuple[Need, ...]) -> int:
         return len(self.logits)
 
     def support(self) -> tuple[Support, ...]:
         return (Support(self.first, self.first + len(self.logits) - 1, True),)
 
 
-class Family(eqx.Module):
-    """A numpyro distribution as its constructor's arguments, which unlike it carry no batch shape."""
+class NonZero(Scalar):
+    """A law given that its value is not zero: what lies over a hurdle."""
 
-    kind: type = eqx.field(static=True)
-    arguments: dict[str, Any]
-
-    def build(self) -> dist.Distribution:
-        built = {
-            name: each.build() if isinstance(each, Family) else each for name, each in self.arguments.items()
-        }
-        with numpyro_alone():
-            return self.kind(**built)
-
-    def valid(self) -> Array | bool:
-        """Whether the arguments are allowed. Densities return finite nonsense for some that are not."""
-        valid: Any = True
-        for name, argument in self.arguments.items():
-            constraint = self.kind.arg_constraints.get(name)  # type: ignore[attr-defined]
-            if isinstance(argument, Family):
-                valid &= argument.valid()
-            elif constraint is not None and not dist.constraints.is_dependent(constraint):
-                valid &= constraint(argument)
-        return valid
-
-
-class _Parametric(Scalar):
-    family: Family
+    base: Any
+    discrete: bool = eqx.field(static=True)
 
     def log_density(self, values: tuple[Array, ...]) -> Array:
-        law, value = self.family.build(), jnp.asarray(values[0])
-        lower, upper = bounds(law)
-        inside = law.support(value) & (lower <= value) & (value <= upper)  # type: ignore[misc]
-        with numpyro_alone():
-            return self._if_valid(jnp.where(inside, law.log_prob(value), -jnp.inf))
+        is_zero = values[0] == 0
+        # Any value in the support would do to keep the gradient finite.
+        log_density = self.base.log_density(
+            (jnp.where(is_zero, 1 if self.discrete else self._typical, values[0]),)
+        )
+        return jnp.where(is_zero, -jnp.inf, log_density - self._log_share)
+
+    def draw(self, noise: Array, interval: Interval | None) -> tuple[Array, Array]:
+        values, log_mass = self.base.draw(noise, self._within(interval))
+        return values, log_mass - self._log_share
+
+    def nodes(self, order: int, cuts: Array, interval: Interval | None) -> tuple[Array, Array]:
+        values, log_weight = self.base.nodes(order, cuts, self._within(interval))
+        return values, jax.nn.log_softmax(
+            log_weight, axis=0
+        ) if interval is None else log_weight - self._log_share
+
+    def components(self, order: int, needs: tuple[Need, ...]) -> int:
+        return self.base.components(order, needs)
 
     def support(self) -> tuple[Support, ...]:
-        law = self.family.build()
-        return (Support.spanning(*bounds(law), law.support.is_discrete),)  # type: ignore[union-attr]
+        return self.base.support()
 
-    def _if_valid(self, values: Array) -> Array:
-        return jnp.where(self.family.valid(), values, jnp.nan)
+    def _within(self, interval: Interval | None) -> Interval | None:
+        if not self.discrete:
+            return interval
+        lower, upper = interval or (jnp.zeros(1), jnp.full(1, jnp.inf))
+        return Interval(jnp.maximum(lower, 0), upper)
 
+    @property
+    def _typical(self) -> Array:
+        return jax.lax.stop_gradient(self.base.nodes(2, NO_CUTS, None)[0][1])
 
-class Continuous(_Parametric):
-    """A distribution with a quantile function."""
-
-    def from_noise(self, noise: Array) -> Array:
-        return self._if_valid(quantiles.from_noise(self.family.build(), noise))
-
-    def nodes(self, order: int) -> tuple[Array, Array]:
-        nodes, log_weight = map(jnp.asarray, normal_nodes(order))
-        values, log_ratio = quantiles.from_nodes(self.family.build(), nodes)
-        if log_ratio is not None:
-            log_weight = jax.nn.log_softmax(log_weight + log_ratio, axis=0)
-        return self._if_valid(values), log_weight
-
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
-        return order
-
-
-class Counts(_Parametric):
-    """A distribution on all the whole numbers."""
-
-    def from_noise(self, noise: Array) -> Array:
-        return self._if_valid(quantiles.count_from_noise(self.family.build(), noise))
-
-    def nodes(self, order: int) -> tuple[Array, Array]:
-        """A window around the mean, count by count if there are nodes enough.
-
-        A wider one that starts at zero keeps its first counts and then stretches smoothly, as a skewed
-        distribution needs. One that starts further up has a node in the middle of each block of counts.
-        """
-        law, size = self.family.build(), self.components(order, (True,))
-        first, last = quantiles.count_range(law, 2.5 + math.log2(order) / 2)
-        index, excess = np.arange(size)[:, None], jnp.maximum(last - first + 1 - size, 0)
-        half_block = jnp.ceil(excess / size / 2)
-        span = size - 1 - size // 8
-        progress = np.maximum(index - size // 8, 0) / span
-        values = jnp.where(
-            first > 0, first + half_block + (2 * half_block + 1) * index, index + excess * progress**5
-        )
-        width = jnp.where(first > 0, 1, 1 + 5 * excess * progress**4 / span)
-        with numpyro_alone():  # These densities are smooth between the whole numbers.
-            log_weight = law.log_prob(values) + jnp.log(width)
-        return self._if_valid(values), jax.nn.log_softmax(log_weight, axis=0)
-
-    def components(self, order: int, fixed: tuple[bool, ...]) -> int:
-        return 2 * order
+    @property
+    def _log_share(self) -> Array | float:
+        return jnp.log(-jnp.expm1(self.base.log_density((jnp.zeros(1),)))) if self.discrete else 0.0
 
 
 def choose(log_weight: Float[Array, "choices #rows"], noise: Float[Array, " rows"]) -> Array:

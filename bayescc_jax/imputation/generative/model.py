@@ -1,5 +1,6 @@
 """A user's numpyro model once bound to a cohort."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.generative import rows as joint
+from bayescc_jax.imputation.generative.censoring import bounds_of
+from bayescc_jax.imputation.generative.laws import FAR, Need
 from bayescc_jax.imputation.generative.program import Program
 from bayescc_jax.imputation.generative.rows import SelectedRows
 from bayescc_jax.imputation.generative.transport import Transport
@@ -19,25 +22,38 @@ from bayescc_jax.runtime.padding import Padding
 MOST_COMPONENTS = 4096
 
 
-class RestrictedPosterior(eqx.Module):
-    """The prior times the likelihood of the complete rows, which are padded with uncounted repeats."""
+class ParameterDensity(eqx.Module):
+    """The prior times the likelihood of some rows, which are padded with uncounted repeats.
+
+    With the rows measured in full it is the restricted posterior, and `order` plays no part.
+    """
 
     program: Program
-    complete: SelectedRows | None
+    rows: SelectedRows | None
     counted: Bool[Array, " rows"]
+    order: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, program: Program, measurements: Measurements, padding: Padding) -> "RestrictedPosterior":
-        numbers = np.flatnonzero(measurements.complete)
+    def of(
+        cls,
+        program: Program,
+        measurements: Measurements,
+        chosen: np.ndarray,
+        padding: Padding,
+        order: int = 0,
+    ) -> "ParameterDensity":
+        numbers = np.flatnonzero(chosen)
         length = padding("measured", len(numbers))
-        complete = SelectedRows.of(measurements.values, np.resize(numbers, length)) if len(numbers) else None
-        return cls(program, complete, np.arange(length) < len(numbers))  # type: ignore[arg-type]
+        rows = SelectedRows.of(measurements, np.resize(numbers, length)) if len(numbers) else None
+        return cls(program, rows, np.arange(length) < len(numbers), order)  # type: ignore[arg-type]
 
     def __call__(self, free: Float[Array, " size"]) -> Float[Array, ""]:
         total = sum(self.program.log_priors(free).values(), jnp.zeros(()))
-        if self.complete is None:
+        if self.rows is None:
             return total
-        return total + jnp.sum(joint.log_density(self.program, free, self.complete), where=self.counted)
+        return total + jnp.sum(
+            joint.log_density(self.program, free, self.rows, self.order), where=self.counted
+        )
 
 
 class GenerativeModel(ImputationModel):
@@ -47,14 +63,17 @@ class GenerativeModel(ImputationModel):
         at_centre: The log ratio at zero noise, before this is subtracted.
         keys: Equal for rows that the model cannot tell apart.
         supports: For each column its bounds, and whether it takes every whole number between them.
+        needs: Of the Cox model, for each column.
+        limited: The columns of which some values are only known to lie beyond a limit.
     """
 
-    posterior: RestrictedPosterior
+    posterior: ParameterDensity
     transport: Transport
     at_centre: Float[Array, ""]
     keys: Int[Array, " cohort"]
+    needs: tuple[Need, ...]
     supports: tuple[tuple[float, float, bool], ...] = eqx.field(static=True)
-    nonlinear: frozenset[int] = eqx.field(static=True)
+    limited: frozenset[int] = eqx.field(static=True)
     parameter_size: int = eqx.field(static=True)
     row_noise_size: int = eqx.field(static=True)
     approximate: bool = eqx.field(static=True)
@@ -68,7 +87,7 @@ class GenerativeModel(ImputationModel):
         return self.posterior.program.named(parameters)
 
     def select(self, measurements: Measurements, rows: np.ndarray) -> SelectedRows:
-        return SelectedRows.of(measurements.values, rows)
+        return SelectedRows.of(measurements, rows)
 
     def impute(self, parameters: Array, rows: SelectedRows, noise: Array) -> tuple[Array, Array]:
         imputed = joint.impute(self.posterior.program, parameters, *_in_precision(float, (rows, noise)))
@@ -78,15 +97,18 @@ class GenerativeModel(ImputationModel):
     def is_enumerated(self) -> bool:
         return all(discrete and np.isfinite(upper) for _, upper, discrete in self.supports)
 
+    @property
+    def respects_cuts(self) -> bool:
+        return True
+
     def components(self, order: int) -> int | None:
-        count = joint.components(self.posterior.program, order, self.nonlinear)
+        needs = [replace(n, fixed=True) if c in self.limited else n for c, n in enumerate(self.needs)]
+        count = joint.components(self.posterior.program, order, needs)
         return count if count <= MOST_COMPONENTS else None
 
     def mixture(self, parameters: Array, rows: SelectedRows, order: int) -> Mixture:
-        program, rows = self.posterior.program, _in_precision(float, rows)
-        return _in_precision(
-            parameters.dtype, joint.mixture(program, parameters, rows, order, self.nonlinear)
-        )
+        program, (rows, needs) = self.posterior.program, _in_precision(float, (rows, self.needs))
+        return _in_precision(parameters.dtype, joint.mixture(program, parameters, rows, order, needs))
 
     def support(self, column: int) -> tuple[float, float] | np.ndarray:
         lower, upper, discrete = self.supports[column]
@@ -96,7 +118,7 @@ class GenerativeModel(ImputationModel):
         return np.arange(lower, upper + 1) if np.isfinite(upper) else (lower - 1e-9, upper)
 
     def row_keys(self, measurements: Measurements) -> np.ndarray:
-        return np.asarray(self.keys, float)[:, None]
+        return np.column_stack([self.keys, np.maximum(bounds_of(measurements)[0], -FAR)])
 
 
 def _in_precision(dtype: Any, tree: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
+from bayescc_jax.imputation.generative.censoring import with_flags_as_limits
 from bayescc_jax.imputation.generative.conversion import UnsupportedError, as_law
 from bayescc_jax.imputation.generative.exclusive import numpyro_alone
 from bayescc_jax.imputation.generative.laws import Finite, SiteLaw
@@ -30,6 +31,7 @@ from bayescc_jax.imputation.generative.sites import (
     survey,
 )
 from bayescc_jax.imputation.generative.stages import Stage, jit_for_few_calls, known_before, lookups, reads
+from bayescc_jax.imputation.generative.supports import censoring_of
 
 T = TypeVar("T")
 
@@ -52,6 +54,7 @@ class RowSite:
     name: str
     variables: tuple[int, ...]
     observed: bool
+    discrete: bool
     parents: tuple[int, ...]
     shared: Stage
     given_parents: Stage
@@ -143,6 +146,10 @@ def sites_of(model: UserModel, measurements: Measurements) -> tuple[Site, ...]:
     return _eagerly_if_needed(survey, model, measurements)
 
 
+def interpreted(model: UserModel, measurements: Measurements) -> Measurements:
+    return _eagerly_if_needed(with_flags_as_limits, model, measurements)
+
+
 def _eagerly_if_needed(
     trace: Callable[[UserModel, Measurements], T], model: UserModel, data: Measurements
 ) -> T:
@@ -209,6 +216,7 @@ def _compile(model: UserModel, measurements: Measurements) -> Program:
             site.name,
             variables[site.name],
             site.observed,
+            site.discrete,
             tuple(unobserved[each] for each in parents),
             Stage(jaxpr, [*constants, free], shared),
             Stage(jaxpr, [*shared, *(values[each] for each in parents)], leaves),
@@ -292,7 +300,10 @@ def _run(
                 observed = (
                     tuple(jnp.asarray(value, float).reshape(len(value), -1).T) if site.observed else None
                 )
-                outputs.laws[site.name] = as_law(law, site.width), observed
+                outputs.laws[site.name] = (
+                    as_law(law if site.observed else censoring_of(law)[0], site.width),
+                    observed,
+                )
         except UnsupportedError as error:
             raise refusal(site.name, str(error)) from None
         except (TypeError, ValueError, NotImplementedError) as error:

@@ -54,9 +54,9 @@ def from_nodes(law: dist.Distribution, nodes: Array) -> tuple[Array, Array | Non
     return from_noise(law, nodes), None
 
 
-def count_from_noise(law: dist.Distribution, noise: Array) -> Array:
-    """The least count whose cumulative probability reaches the noise's, by bisection."""
-    law, probability = jax.lax.stop_gradient((law, ndtr(noise)))
+def count_at(law: dist.Distribution, probability: Array) -> Array:
+    """The least count whose cumulative probability reaches this one, by bisection."""
+    law, probability = jax.lax.stop_gradient((law, probability))
 
     def halve(state: tuple) -> tuple:
         below, above, steps = state
@@ -64,7 +64,7 @@ def count_from_noise(law: dist.Distribution, noise: Array) -> Array:
         enough = law.cdf(middle) >= probability
         return jnp.where(enough, below, middle), jnp.where(enough, middle, above), steps + 1
 
-    first, last = (jnp.broadcast_to(each, noise.shape) for each in count_range(law, 12))
+    first, last = (jnp.broadcast_to(each, probability.shape) for each in count_range(law, 12))
     unresolved = lambda state: jnp.any(state[1] - state[0] > 1) & (state[2] < 64)  # noqa: E731
     return jax.lax.while_loop(unresolved, halve, (first - 1, last, 0))[1]
 

@@ -1,7 +1,8 @@
 """The joint distribution of a row's values, site by site."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,13 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
+from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.imputation.base import Mixture
+from bayescc_jax.imputation.generative.censoring import bounds_of
 from bayescc_jax.imputation.generative.composite import NOTHING, extend
-from bayescc_jax.imputation.generative.laws import FAR, Knowledge, Measured
+from bayescc_jax.imputation.generative.laws import FAR, Knowledge, Measured, Need
 from bayescc_jax.imputation.generative.program import Program, RowSite
+from bayescc_jax.imputation.generative.stretches import Interval
 
 
 class SelectedRows(NamedTuple):
@@ -23,14 +27,22 @@ class SelectedRows(NamedTuple):
     measured: Knowledge
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, "cohort columns"], numbers: np.ndarray) -> "SelectedRows":
-        def measured(column: np.ndarray) -> Measured | None:
+    def of(cls, measurements: Measurements, numbers: np.ndarray) -> "SelectedRows":
+        def measured(column: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Measured | None:
             known = ~np.isnan(column)
-            if not known.any():
+            lower, upper = np.where(known, -np.inf, lower), np.where(known, np.inf, upper)
+            bounds = np.concatenate([lower, upper])
+            limits = bounds[np.isfinite(bounds)]
+            if not known.any() and not limits.size:
                 return None
-            return Measured(np.where(known, column, column[known][0]), None if known.all() else known)  # type: ignore[arg-type]
+            return Measured(
+                np.where(known, column, np.append(column[known], limits)[0]),  # type: ignore[arg-type]
+                None if known.all() else known,  # type: ignore[arg-type]
+                Interval(lower, upper) if limits.size else None,  # type: ignore[arg-type]
+            )
 
-        return cls(np.arange(len(values), dtype="int32")[numbers], tuple(map(measured, values[numbers].T)))  # type: ignore[arg-type]
+        arrays = (each[numbers].T for each in (measurements.values, *bounds_of(measurements)))
+        return cls(np.arange(len(measurements.values), dtype="int32")[numbers], tuple(map(measured, *arrays)))  # type: ignore[arg-type]
 
     def evidence(self, site: RowSite, observed: tuple[Array, ...] | None) -> Knowledge:
         if observed is not None:
@@ -51,26 +63,27 @@ def impute(
     return jnp.stack([values[column] for column in range(len(rows.measured))]), log_weight
 
 
-def components(program: Program, order: int, nonlinear: Collection[int]) -> int:
-    sites = [site for site in program.sites if not site.observed]
-    return math.prod(site.outline.components(order, _fixed(program, site, nonlinear)) for site in sites)
+def components(program: Program, order: int, needs: Sequence[Need]) -> int:
+    """At most this many, if every column that has limits is `fixed`."""
+    own = [(site, _needs_of(program, site, needs)) for site in program.sites if not site.observed]
+    return math.prod(site.outline.components(order, each) for site, each in own if not _is_idle(each))
 
 
-def mixture(
-    program: Program, free: Array, rows: SelectedRows, order: int, nonlinear: Collection[int]
-) -> Mixture:
+def mixture(program: Program, free: Array, rows: SelectedRows, order: int, needs: Sequence[Need]) -> Mixture:
     joint, variables = NOTHING, list[int]()
     for site in program.sites:
 
         def given(parents: list[Array], site: RowSite = site) -> Mixture:
             law, observed = program.law(site, free, rows.numbers, parents)
-            evidence = rows.evidence(site, observed)
+            evidence, own = rows.evidence(site, observed), _needs_of(program, site, needs)
             if all(each is not None and each.known is None for each in evidence):
                 values = tuple(each.values for each in evidence if each)
-                return Mixture(
-                    law.log_density(values)[None], tuple(v[None] for v in values), (None,) * len(values)
-                )
-            return law.mixture(evidence, order, _fixed(program, site, nonlinear))
+                log_weight = law.log_density(values)
+            elif _is_idle(own):
+                values, log_weight = law.impute(evidence, jnp.zeros((law.noise_size, len(rows.numbers))))
+            else:
+                return law.mixture(evidence, order, own)
+            return Mixture(log_weight[None], tuple(v[None] for v in values), (None,) * len(values))
 
         parents = jnp.broadcast_arrays(*(joint.mean[variables.index(each)] for each in site.parents))
         joint = extend(joint, jax.vmap(given, axis_size=None if parents else 1)(list(parents)))
@@ -83,13 +96,19 @@ def mixture(
     )
 
 
-def log_density(program: Program, free: Array, rows: SelectedRows) -> Float[Array, " rows"]:
-    """The exact log density of rows measured in full, summed over any latent classes."""
-    log_weight = mixture(program, free, rows, 0, ()).log_weight
+def log_density(program: Program, free: Array, rows: SelectedRows, order: int) -> Float[Array, " rows"]:
+    """Of what is known in each row. For rows measured in full it is exact, whatever the order."""
+    log_weight = mixture(program, free, rows, order, [Need(read=False)] * len(rows.measured)).log_weight
     return log_weight[0] if len(log_weight) == 1 else logsumexp(log_weight, axis=0)
 
 
-def _fixed(program: Program, site: RowSite, nonlinear: Collection[int]) -> tuple[bool, ...]:
-    """Which of a site's columns must be points, because the Cox model or a later site bends them."""
+def _needs_of(program: Program, site: RowSite, needs: Sequence[Need]) -> tuple[Need, ...]:
+    """The Cox model's needs for a site's columns, and those of later sites, which read points."""
     parents = {parent for each in program.sites for parent in each.parents}
-    return tuple(variable in nonlinear or variable in parents for variable in site.variables)
+    own = {each: needs[each] if each < len(needs) else Need(read=False) for each in site.variables}
+    return tuple(replace(need, fixed=True, read=True) if v in parents else need for v, need in own.items())
+
+
+def _is_idle(needs: tuple[Need, ...]) -> bool:
+    """Whether a site is one column that nothing reads, such as a replicate. Only its density then matters."""
+    return len(needs) == 1 and not needs[0].read

@@ -17,10 +17,11 @@ from numpyro.primitives import Messenger
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
 from bayescc_jax.imputation.generative.exclusive import numpyro_alone
-from bayescc_jax.imputation.generative.supports import elementwise, onto_support, unwrap
+from bayescc_jax.imputation.generative.supports import censoring_of, elementwise, onto_support, unwrap
 
 UserModel = Callable[[Mapping[str, np.ndarray]], Any]
 LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic, dist.LogNormal)
+_NETWORK = "$params"
 NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -37,6 +38,7 @@ class Site:
         shape: Of its value.
         bounded: Whether its support has a lower bound.
         free_shape: Of a parameter once unconstrained; None for other sites.
+        censored: Whether its distribution is one of numpyro's censored ones.
         columns: The expensive columns that it stands for.
     """
 
@@ -46,6 +48,7 @@ class Site:
     bounded: bool
     observed: bool
     free_shape: tuple[int, ...] | None
+    censored: bool
     columns: tuple[int, ...] = ()
 
     @property
@@ -59,6 +62,13 @@ class Site:
 
 def refusal(site: str, problem: str) -> DataError:
     return DataError(f"The imputation model's site '{site}' {problem}")
+
+
+def list_rows(rows: np.ndarray) -> str:
+    shown = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
+    return (
+        f"{len(rows)} row{'s' * (len(rows) > 1)}, at position{'s' * (len(rows) > 1)} {shown} counting from 0"
+    )
 
 
 class ModelData(Mapping[str, np.ndarray]):
@@ -103,6 +113,7 @@ class ModelTrace(Messenger):
         self.supply = supply
         self.samples: dict[str, dict] = {}
         self.deterministic: dict[str, Any] = {}
+        self.networks: dict[str, int] = {}
 
     def of(self, model: UserModel, measurements: Measurements) -> "ModelTrace":
         try:
@@ -118,12 +129,22 @@ class ModelTrace(Messenger):
                 hint = " Sampled values are traced: use jax.numpy on them, and jnp.where in place of `if`."
             message = f"The imputation model failed {where}, with {type(error).__name__}: {detail}{hint}"
             raise DataError(message) from error
+        for name, arrays in self.networks.items():
+            if sum(each.startswith(name) for each in self.samples) < arrays:
+                raise refusal(
+                    name,
+                    "is a network with weights that have no prior. Give each one, by random_eqx_module.",
+                )
         return self
 
     def process_message(self, message: dict) -> None:
         message["stop"] = True  # The caller may be inside a numpyro model of its own.
         name = message.get("name", "")
         match message["type"]:
+            case "param" if name.endswith(_NETWORK):
+                # `random_eqx_module` registers a network's weights, and then samples their replacements.
+                message["value"] = message["args"][0](None)
+                self.networks[name.removesuffix(_NETWORK)] = len(jax.tree.leaves(message["value"]))
             case "param":
                 raise refusal(name, "is a numpyro.param, which has no prior. Use numpyro.sample.")
             case "plate" if message["value"] is None:
@@ -135,6 +156,14 @@ class ModelTrace(Messenger):
                 )
             case "deterministic":
                 self.deterministic[name] = message["value"]
+            case "sample" if (
+                name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in self.samples
+            ):
+                raise refusal(
+                    name.removesuffix("_unobserved"),
+                    "is given obs_mask=. Leave out obs= and obs_mask=, and name its column in expensive=: "
+                    "measured values are then put in for you, and the gaps are integrated out.",
+                )
             case "sample":
                 if name in self.samples:
                     raise refusal(name, "is sampled twice. Sample all rows at once, and name each site once.")
@@ -200,7 +229,9 @@ def _describe(name: str, message: dict) -> Site:
             ) from error
     bounded = hasattr(elementwise(law.support), "lower_bound")
     shape = jnp.shape(message["value"]) if observed else law.shape()
-    return Site(name, tuple(shape), _is_discrete(law), bounded, observed, free_shape)
+    return Site(
+        name, tuple(shape), _is_discrete(law), bounded, observed, free_shape, bool(censoring_of(law)[1])
+    )
 
 
 def _match(sites: list[Site], names: list[str], derived: list[str], rows: int) -> dict[str, tuple[int, ...]]:
@@ -267,6 +298,7 @@ def _classify(site: Site, columns: tuple[int, ...], measurements: Measurements) 
         raise refusal(
             site.name,
             "has a continuous value for every row but is not an expensive column. If it is one, correct its "
-            "name. Otherwise integrate it out, as dist.StudentT and dist.NegativeBinomial2 do.",
+            "name. If it is a true value that is only seen with error, name it in expensive=. Otherwise"
+            " integrate it out, as dist.StudentT and dist.NegativeBinomial2 do.",
         )
     return site

@@ -15,12 +15,23 @@ from jaxtyping import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ComposeTransform, Transform
 
+CENSORED = (dist.LeftCensoredDistribution, dist.RightCensoredDistribution)
+
 
 def unwrap(distribution: dist.Distribution) -> Any:
     """Drop the wrappers that change only how shapes are counted."""
     while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
         distribution = distribution.base_dist
     return distribution
+
+
+def censoring_of(distribution: dist.Distribution) -> tuple[dist.Distribution, list[Any]]:
+    """The distribution of the true values, and the wrappers that censor it."""
+    wrappers = []
+    while isinstance(law := unwrap(distribution), CENSORED):
+        wrappers.append(law)
+        distribution = law.base_dist
+    return distribution, wrappers
 
 
 def elementwise(constraint: Any) -> Any:

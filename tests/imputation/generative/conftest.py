@@ -2,8 +2,10 @@ import jax
 import numpy as np
 import pytest
 
+from bayescc_jax.cohort.expression import Apply, Expensive
 from bayescc_jax.cohort.measurements import Column, Measurements
 from bayescc_jax.imputation.generative import Generative
+from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.runtime.padding import round_up
 
 
@@ -21,6 +23,12 @@ def bind():
         values = np.column_stack(list(expensive.values())).astype(float)
         columns = columns or tuple(map(Column, expensive))
         measurements = Measurements(columns, values, np.empty((len(values), 0)), (), cheap)
-        return Generative(model).bind(measurements, frozenset(nonlinear), round_up), measurements
+        measurements = Generative(model).interpret(measurements)
+        terms = {
+            str(c): Apply("tanh", (Expensive(c),)) if c in nonlinear else Expensive(c)
+            for c in range(len(columns))
+        }
+        usage = Usage(measurements, terms, np.empty((len(values), 0)))
+        return Generative(model).conditioned(measurements, usage, round_up), measurements
 
     return bind

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from bayescc_jax.imputation.generative.conversion import as_law
-from bayescc_jax.imputation.generative.laws import Measured
+from bayescc_jax.imputation.generative.laws import Measured, Need
 
 NOISE = np.array([-5.0, -2.1, -0.6, 0.0, 0.03, 0.9, 2.4, 5.0])
 X = np.array([0.4, 30.0, 1.0, 2.5, 0.7, 9.0, 120.0, 3.0])
@@ -68,7 +68,7 @@ def test_density_quantiles_and_quadrature_match_scipy(name):
     @jax.jit
     def evaluate(x):
         law = as_law(ours(x), None)
-        log_weight, (nodes,), _ = law.mixture((None,), 128, (True,))
+        log_weight, (nodes,), _ = law.mixture((None,), 128, (Need(True),))
         integral = jnp.sum(jnp.exp(log_weight) * wave(nodes, centre, spread, jnp), axis=0)
         return law.impute((None,), NOISE[None]), law.log_density((expected,)), integral
 
@@ -102,7 +102,7 @@ def test_a_mixture_of_normals_is_exact_and_draws_each_part_in_proportion():
     @jax.jit
     def evaluate(means):
         law = as_law(dist.MixtureSameFamily(dist.Categorical(share), dist.Normal(means, scales)), None)
-        return law.mixture((None,), 8, (False,)), law.impute((None,), noise)[0][0], law.log_density((X,))
+        return law.mixture((None,), 8, (Need(),)), law.impute((None,), noise)[0][0], law.log_density((X,))
 
     (log_weight, (mean,), (loading,)), drawn, log_density = evaluate(means)
     np.testing.assert_allclose(np.hstack([np.exp(log_weight), mean, loading[0]]).T, [share, means, scales])
@@ -115,7 +115,7 @@ def test_a_mixture_of_normals_is_exact_and_draws_each_part_in_proportion():
 @pytest.mark.parametrize(("mean", "shape"), [(5.0, 0.5), (150.0, 0.5), (3000.0, 0.3), (250.0, 20.0)])
 def test_the_first_order_sums_a_wide_and_skewed_count(mean, shape):
     law = as_law(dist.NegativeBinomial2(np.array([mean]), shape), None)
-    log_weight, (values,), _ = jax.jit(lambda: law.mixture((None,), 16, (True,)))()
+    log_weight, (values,), _ = jax.jit(lambda: law.mixture((None,), 16, (Need(True),)))()
     counts = np.arange(1e6)
     exact = stats.nbinom.pmf(counts, shape, shape / (shape + mean)) @ np.sqrt(1 + counts)
     # The window leaves out a tail of about this share, which doubling the order takes in.
@@ -125,7 +125,7 @@ def test_the_first_order_sums_a_wide_and_skewed_count(mean, shape):
 def test_zero_inflation_adds_a_point_at_zero():
     @jax.jit
     def evaluate(rate):
-        return as_law(dist.ZeroInflatedPoisson(0.25, rate), None).mixture((None,), 32, (True,))
+        return as_law(dist.ZeroInflatedPoisson(0.25, rate), None).mixture((None,), 32, (Need(True),))
 
     log_weight, (values,), _ = evaluate(np.array([40.0]))
     weights = np.exp(log_weight)
@@ -144,7 +144,11 @@ def test_a_multivariate_normal_is_conditioned_on_every_pattern_of_gaps(fixed):
     def evaluate(mean):
         law = as_law(dist.MultivariateNormal(mean, covariance), 3)
         impute = lambda noise: jnp.stack(law.impute(evidence, noise[:, None] + np.zeros(8))[0])  # noqa: E731
-        return law.mixture(evidence, 8, fixed), impute(np.zeros(3)), jax.jacfwd(impute)(np.zeros(3))
+        return (
+            law.mixture(evidence, 8, tuple(map(Need, fixed))),
+            impute(np.zeros(3)),
+            jax.jacfwd(impute)(np.zeros(3)),
+        )
 
     mixture, drawn, slopes = jax.tree.map(np.asarray, evaluate(mean))
     assert [each is None for each in mixture.loading] == list(fixed)
@@ -175,7 +179,7 @@ def test_a_multivariate_log_normal_is_conditioned_on_the_log_scale():
     def evaluate(mean):
         normal = dist.MultivariateNormal(mean, np.array([[1.0, 0.6], [0.6, 1.0]]))
         law = as_law(dist.TransformedDistribution(normal, dist.transforms.ExpTransform()), 2)
-        return law.mixture(evidence, 16, (False, False))
+        return law.mixture(evidence, 16, (Need(), Need()))
 
     log_weight, (_, second), _ = evaluate(np.zeros((1, 2)))
     weights = np.exp(log_weight)

@@ -60,7 +60,9 @@ def test_measured_and_unmeasured_rows_see_the_whole_cohorts_centring(standardise
 
 def test_rows_share_a_key_when_the_columns_read_are_equal(standardised):
     model, measurements = standardised
-    np.testing.assert_array_equal(stats.rankdata(model.row_keys(measurements), "dense"), EVERY_ROW // 2 + 1)
+    np.testing.assert_array_equal(
+        np.unique(model.row_keys(measurements), axis=0, return_inverse=True)[1], EVERY_ROW // 2
+    )
 
 
 def test_a_bound_model_works_in_single_precision(standardised):
@@ -102,7 +104,7 @@ def test_rows_that_differ_in_other_ways_than_their_columns_have_different_keys(b
         numpyro.sample("z", dist.Normal(offsets(numpyro.sample("a", dist.Normal(0, 1))), 1))
 
     bound, measurements = bind(model, {"z": Z})
-    assert len(np.unique(bound.row_keys(measurements))) == ROWS
+    assert len(np.unique(bound.row_keys(measurements), axis=0)) == ROWS
 
 
 def chain(data):
