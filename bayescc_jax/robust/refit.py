@@ -1,0 +1,124 @@
+"""Many quick Cox fits to one cohort's follow-up, with Breslow's ties and a weak penalty."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cox.sums import RiskSums, sum_by
+
+Design = Float[np.ndarray, "terms spells"]
+Precision = Callable[[Float[np.ndarray, " terms"]], Float[np.ndarray, " terms"]]
+
+_ITERATIONS = 200
+_SETTLED = 1e-3  # The squared length of the last step, in standard errors.
+
+
+def default_precision(beta: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " terms"]:
+    """The default prior, Student t(3, 0, 1), pulls on a coefficient as a normal of this precision does."""
+    return 4 / (3 + beta**2)
+
+
+class Solution(NamedTuple):
+    """A Cox model at some coefficients.
+
+    Attributes:
+        score: With the penalty's part.
+        log_jumps: Breslow's, for a spell whose terms are zero.
+        expected: Each spell's expected number of events.
+    """
+
+    beta: Float[np.ndarray, " terms"]
+    log_likelihood: float
+    score: Float[np.ndarray, " terms"]
+    log_jumps: Float[np.ndarray, " slots"]
+    expected: Float[np.ndarray, " spells"]
+    settled: bool = False
+
+
+class Refitter:
+    """Holds the risk sets, which no imputation changes. Designs should be centred and scaled."""
+
+    def __init__(self, cohort: Cohort, event: Bool[np.ndarray, " spells"]) -> None:
+        self.cohort, self.event = cohort, event
+        self.sums = RiskSums.from_times(cohort.time, event, cohort.entry, cohort.stratum)
+        self.slot = self.sums.stop[event] - 1
+        self.deaths = np.bincount(self.slot, minlength=self.sums.slots)
+
+    def solve(
+        self,
+        design: Design,
+        precision: Precision = default_precision,
+        start: Float[np.ndarray, " terms"] | None = None,
+        inverse: Float[np.ndarray, "terms terms"] | None = None,
+    ) -> Solution:
+        """Newton's method, which keeps an inverse information for as long as that gives fast progress."""
+        point = self._at(design, np.zeros(len(design)) if start is None else start, precision)
+        if not np.isfinite(point.log_likelihood):
+            point = self._at(design, np.zeros(len(design)), precision)
+        previous = np.inf
+        for _ in range(_ITERATIONS):
+            pull = precision(point.beta)
+            if inverse is None or point.score @ inverse @ point.score > previous / 10:
+                inverse = np.linalg.inv(self.information(design, point) + np.diag(pull))
+            step = inverse @ point.score
+            previous = step @ point.score
+            if previous < _SETTLED:
+                return point._replace(beta=point.beta + step, settled=True)
+            floor = point.log_likelihood - pull @ point.beta**2 / 2
+            for halving in range(40):
+                trial = self._at(design, point.beta + step / 2**halving, precision)
+                if trial.log_likelihood - pull @ trial.beta**2 / 2 > floor:
+                    break
+            else:
+                break
+            point = trial
+        return point
+
+    def means(self, design: Design, point: Solution) -> Float[np.ndarray, "terms slots"]:
+        """Each term's mean over each risk set, weighted by relative risk."""
+        risk = _relative_risks(point.beta @ design)[0]
+        return self.sums.over_rows(design * risk) / np.maximum(self.sums.over_rows(risk[None]), 1e-300)
+
+    def information(self, design: Design, point: Solution) -> Float[np.ndarray, "terms terms"]:
+        means = self.means(design, point)
+        return (design * point.expected) @ design.T - (means * self.deaths) @ means.T
+
+    def variance(self, design: Design, point: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimate's variance over cohorts, and on the way the inverse information and `means`.
+
+        The variance holds whether or not the Cox model is right. It is Lin and Wei's sandwich over people,
+        raised to the inverse information in any direction in which it is lower: a sandwich collapses
+        where a few cases decide a coefficient.
+        """
+        point = self._at(design, point.beta, default_precision)
+        means, pull = self.means(design, point), np.diag(default_precision(point.beta))
+        risk, shift = _relative_risks(point.beta @ design)
+        residuals = risk * self.sums.over_times(means * np.exp(point.log_jumps + shift))
+        residuals -= design * point.expected
+        residuals[:, self.event] += design[:, self.event] - means[:, self.slot]
+        by_person = sum_by(self.cohort.person, residuals, self.cohort.people)
+        root = np.linalg.inv(np.linalg.cholesky(self.information(design, point) + pull))
+        ratios, directions = np.linalg.eigh(root @ (by_person @ by_person.T + pull) @ root.T)
+        factor = root.T @ directions
+        return (factor * np.maximum(ratios, 1)) @ factor.T, root.T @ root, means
+
+    def _at(self, design: Design, beta: np.ndarray, precision: Precision) -> Solution:
+        eta = beta @ design
+        risk, shift = _relative_risks(eta)
+        totals = self.sums.over_rows(risk[None])[0]
+        if totals.min() < 1e-250:
+            return Solution(beta, -np.inf, beta, totals, risk)
+        jumps = self.deaths / totals
+        expected = risk * self.sums.over_times(jumps[None])[0]
+        log_jumps = np.log(jumps) - shift
+        score = design @ (self.event - expected) - precision(beta) * beta
+        return Solution(beta, eta @ self.event + self.deaths @ log_jumps, score, log_jumps, expected)
+
+
+def _relative_risks(eta: Float[np.ndarray, " spells"]) -> tuple[Float[np.ndarray, " spells"], float]:
+    """Relative to the highest, whose logarithm is given too."""
+    shift = eta.max()
+    return np.exp(eta - shift), shift
