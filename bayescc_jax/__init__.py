@@ -23,6 +23,7 @@ from bayescc_jax.model import Model
 from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage
 from bayescc_jax.results import plots
 from bayescc_jax.results.fit import Fit, load
+from bayescc_jax.runtime.cache import enable_cache
 from bayescc_jax.simulation.cohorts import (
     sample_case_cohort,
     sample_nested_case_control,
@@ -45,6 +46,7 @@ __all__ = [
     "Regression",
     "RiskSets",
     "correlated_pseudo_marginal",
+    "enable_cache",
     "fit",
     "fit_many",
     "load",

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from bayescc_jax.errors import DataError
-from bayescc_jax.runtime import programs
+from bayescc_jax.runtime import programs, traces
 from bayescc_jax.runtime.devices import check_float64, describe
 from bayescc_jax.runtime.resources import cores
 from bayescc_jax.runtime.tracing import full_precision
@@ -155,7 +155,10 @@ class Grid:
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
 
         def lower() -> Any:
-            return self.jitted(function, arguments[1]).lower(*jax.tree.unflatten(structure, shapes))
+            jitted, abstract = self.jitted(function, arguments[1]), jax.tree.unflatten(structure, shapes)
+            if self.devices:
+                return jitted.lower(*abstract)
+            return traces.lowered(function, jitted, abstract, self.home.platform)
 
         return programs.program((function, self.devices, structure, shapes), lower, self.home.platform)
 

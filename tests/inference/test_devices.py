@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import bayescc_jax as bcc
+from bayescc_jax.estimators.problem import in_float32
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.transitions import CrankNicolson, Nuts, RandomWalk, advance
 from bayescc_jax.runtime.grid import Grid, stack
@@ -32,6 +33,12 @@ if work == "chains":
     np.save(output, bcc.fit(FORMULA, small_study()).beta)
 else:
     np.save(output, bcc.fit_many(FORMULA, [small_study(), small_study(7, 720)]).beta[0])
+    # Mode finding, like all else, keeps to the devices that it is given.
+    from bayescc_jax.runtime import programs
+    def refuse(key, *_):
+        sys.exit(key[1] != (jax.devices()[1],))
+    programs.program = refuse
+    bcc.fit(FORMULA, small_study(), devices=jax.devices()[1:])
 """
 
 
@@ -66,13 +73,14 @@ def test_chains_sharded_over_two_processes_have_one_devices_draws(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [CrankNicolson, Nuts, RandomWalk])
-def test_a_block_of_draws_lowers_for_cuda_with_no_callback(study, kind, x64):
+def test_a_block_of_draws_lowers_for_cuda_with_no_callback_and_exact_products(study, kind, x64):
     problem = bcc.Model(
         "Surv(entry, time, event) ~ z + w",
         study.assign(entry=study["time"] / 3 * study["w"].abs().clip(0, 2)),
     )._problem
     is_paper = kind is RandomWalk
     estimator = stack([problem.imputed(2, np.zeros(2), np.eye(2)) if is_paper else problem.integrated(16)])
+    estimator = in_float32(estimator)
     transition = kind(np.ones(1), np.zeros((1, 2) if is_paper else 1))
     chains = Chains.start(estimator, transition, np.ones((1, 3, 4), "uint32"), 3)
     arguments = (chains.schedule(8), (estimator, transition), (chains.seeds, chains.state))
@@ -82,3 +90,30 @@ def test_a_block_of_draws_lowers_for_cuda_with_no_callback(study, kind, x64):
     module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", module)
+    assert_products_are_exact(module)
+
+
+def assert_products_are_exact(module):
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+def test_the_public_pieces_and_their_gradients_never_allow_tf32(study):
+    estimator, key = bcc.Model(FORMULA, study).estimator(), jax.random.key(0)
+    moves = bcc.proposals.random_walk(np.eye(2)), bcc.proposals.crank_nicolson(0.5, df=4)
+
+    def everything(x):
+        position = x[: estimator.initial_position.size]
+        values = [
+            estimator(position, estimator.sample_noise(key)),
+            estimator.joint_logdensity(x),
+            estimator.log_likelihood(estimator.beta(x), x[2:]),
+            bcc.log_partial_likelihood(x[:3], bcc.RiskSets.from_times([1, 2, 3], [1, 0, 1])),
+            *(part for move in moves for part in move(key, x[:2])),
+        ]
+        return sum(value.sum() for value in values)
+
+    assert_products_are_exact(
+        jax.jit(jax.grad(everything)).lower(np.zeros(estimator.joint_size, "float32")).as_text()
+    )
