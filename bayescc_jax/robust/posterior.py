@@ -53,10 +53,15 @@ def robust_posterior(
 
 @dataclass(frozen=True)
 class RobustCompletions:
-    """Completed cohorts. Each has its own draw of the regressions, and none depends on a draw of beta."""
+    """Completed cohorts. Each has its own draw of the regressions, and none depends on a draw of beta.
+
+    Attributes:
+        between: For each term, the part of its variance that comes of not measuring everyone.
+    """
 
     cohort: Cohort
     imputer: Imputer | None
+    between: Float[np.ndarray, " terms"]
     chains: int
     draws: int
     stride: int = 1
@@ -75,6 +80,12 @@ class RobustCompletions:
     def named(self) -> dict[str, np.ndarray]:
         """None: the regressions' parameters are shrunk terms over bins, with no meaning of their own."""
         return {}
+
+    def axes(self) -> dict[str, Any]:
+        return {}
+
+    def describes_individuals(self, shapes: object) -> bool:
+        return False
 
 
 def _posterior(
@@ -102,7 +113,7 @@ def _posterior(
     )
     count = len(pooled.fits)
     about = "the cohort's Cox fit" if count == 1 else f"the Cox fits of {count} completed cohorts"
-    completions: Any = RobustCompletions(cohort, pooled.imputer, chains, draws)
+    completions: Any = RobustCompletions(cohort, pooled.imputer, np.diag(pooled.between), chains, draws)
     return Posterior(
         beta=beta,
         baseline=baseline,
