@@ -69,12 +69,13 @@ def code_factor(factor: Factor, compiler: Compiler) -> Coding:
             raise DataError(
                 f"Cannot read {factor.text!r}. Write C(x), C(x, Treatment('a')) or C(x, levels=[])."
             )
-        expression = compiler.compile(options.pop("data"))
+        data = options.pop("data")
         if isinstance(bare := options.get("contrasts"), ast.Name) and bare.id in CONTRASTS:
             options["contrasts"] = ast.Call(bare, [], [])
-        return _categorical(
-            factor, expression, compiler, **{k: compiler.python(v) for k, v in options.items()}
-        )
+        chosen = {name: compiler.python(value) for name, value in options.items()}
+        if isinstance(data, ast.Call) and called(data) == "quantiles" and "levels" not in chosen:
+            return _quantiles(factor, data, compiler, **chosen)
+        return _categorical(factor, compiler.compile(data), compiler, **chosen)
     expression = compiler.compile(node)
     variable = compiler.variable(expression)
     if variable and variable.kind == "factor":
@@ -115,11 +116,18 @@ def _periods(factor: Factor, compiler: Compiler) -> Coding:
     return Coding(dict.fromkeys(later, ONE), dict.fromkeys(each, ONE), windows=each | later)
 
 
-def _quantiles(factor: Factor, node: ast.Call, compiler: Compiler) -> Coding:
+def _quantiles(factor: Factor, node: ast.Call, compiler: Compiler, contrasts: Any = None) -> Coding:
     groups = in_quantiles(node, compiler)
     indicators = groups.indicators()
-    full = {f"{factor.text}[{label}]": each for label, each in indicators.items()}
-    return Coding(_contrast(factor, None, indicators, str, compiler), full, groups.number())
+
+    def label(level: Any) -> str:
+        for name in {str(level), f"Q{level}"} & set(indicators):
+            return name
+        raise DataError(f"{factor.text!r} has no group {level!r}. It has {quote(indicators, most=12)}.")
+
+    columns = _contrast(factor, contrasts, indicators, label, compiler)
+    full = {f"{factor.text}[{name}]": each for name, each in indicators.items()}
+    return Coding(columns, full if len(columns) == len(full) - 1 else None, groups.number())
 
 
 def _categorical(

@@ -4,6 +4,7 @@ import ast
 import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ def read_windows(factor: Factor, columns: Columns) -> list[Window]:
     if not isinstance(node, ast.Call) or node.keywords or factor.names:
         raise DataError(usage)
     given = [cut for each in node.args for cut in np.array(run_python(each, columns), object).ravel()]
-    if not given or not all(isinstance(cut, int | float) and math.isfinite(cut) for cut in given):
+    if not given or not all(isinstance(cut, Real) and math.isfinite(cut) for cut in given):
         raise DataError(usage)
     check_limit(len(given) + 1, MAX_PERIODS, f"periods in {factor.text!r}", "Use fewer cuts.")
     windows = [Window(*each) for each in pairwise([-math.inf, *map(float, given), math.inf])]

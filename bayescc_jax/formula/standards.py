@@ -73,24 +73,32 @@ def in_quantiles(node: ast.Call, compiler: _Compiling) -> QuantileGroups:
     return found
 
 
+def values_of(expression: Expression, compiler: _Compiling, ranked: bool) -> Values:
+    """In each row, NaN if unmeasured. If `ranked`, values below any limit are tied as the lowest."""
+    read = {slot: compiler.values[slot] for slot in variables_in(expression)}
+    if ranked:
+        read = {slot: np.where(_below(slot, compiler), np.nanmin(each), each) for slot, each in read.items()}
+    values = compute(expression, read, len(compiler.columns))
+    return np.where(np.any([*map(np.isnan, read.values())], axis=0), np.nan, values)
+
+
+def _below(slot: int, compiler: _Compiling) -> np.ndarray | bool:
+    return compiler.columns.below.get(compiler.variables[slot].name, False)
+
+
 def _distribution(node: ast.Call, compiler: _Compiling, ranked: bool) -> _Distribution:
-    """From each person's earliest row. If `ranked`, values below any limit are tied as the lowest."""
+    """From each person's earliest row."""
     text, name, first = text_of(node), text_of(node.args[0]), compiler.people.first
     if compiler.represent is None:
         raise DataError(f"{text!r} depends on the sampling, so it can stand only in a term or an auxiliary.")
     expression = compiler.number(node.args[0])
     compiler.to_learn_from(expression, name)
-    read, remark = {}, "" if compiler.people.have_one_row else ", as of each person's first row"
-    for slot in variables_in(expression):
-        read[slot] = compiler.values[slot][first]
-        below = compiler.columns.below.get(compiler.variables[slot].name)
-        if below is not None and below.any():
-            remark = ", with values below a limit " + ("ranked lowest" if ranked else "taken at the limit")
-            if ranked:
-                read[slot] = np.where(below[first], np.nanmin(read[slot]), read[slot])
-    measured = ~np.any([np.zeros(len(first), bool), *map(np.isnan, read.values())], axis=0)
-    weights, source = compiler.represent(measured)
-    values = compute(expression, read, len(first))[weights > 0]
+    values = values_of(expression, compiler, ranked)[first]
+    weights, source = compiler.represent(~np.isnan(values))
+    values = values[weights > 0]
+    remark = "" if compiler.people.have_one_row else ", as of each person's first row"
+    if any(np.any(_below(slot, compiler)) for slot in variables_in(expression)):
+        remark += ", with low values " + ("ranked lowest" if ranked else "taken at their limit")
     if len(np.unique(values)) < 2:
         raise DataError(
             f"{name!r} does not vary among the {len(values):,} people who stand for the cohort{remark}, so "

@@ -19,31 +19,34 @@ from bayescc_jax.files.names import quote
 from bayescc_jax.formula.arguments import as_factor, indicator_values
 from bayescc_jax.formula.columns import Columns, as_numbers, is_date, is_factor
 from bayescc_jax.formula.compiler import Compiler
+from bayescc_jax.study.people import Roster
 
 _ROUNDING = 2e-7
 """Relative. A file of 32-bit numbers holds a limit such as 0.1 a little too high."""
 _USAGE = "as in below_limit={'crp': 0.21}, or to a column that marks the low values"
 
 
-def read_limits(below_limit: Any, used: Iterable[str], unlisted: Iterable[str], columns: Columns) -> None:
+def read_limits(below_limit: Any, used: Iterable[str], unlisted: Iterable[str], roster: Roster) -> None:
     """Mark the low values in `columns.below`, and put each at its limit.
 
     Args:
         below_limit: As the user gave it.
         used: The columns that the model reads. A limit on any other is ignored.
         unlisted: The columns in which text such as "<0.21" is read without being asked for.
-        columns: The table.
+        roster: The people, and their table.
     """
+    columns = roster.columns
+    below_limit = below_limit.to_dict() if isinstance(below_limit, pd.Series) else below_limit
     if not isinstance(below_limit, Mapping | None) or not all(isinstance(k, str) for k in below_limit or ()):
         raise DataError(f"below_limit= maps each column's name to its limit, {_USAGE}.")
     given = {columns.header(name): limit for name, limit in (below_limit or {}).items()}
     if len(given) < len(below_limit or ()):
-        raise DataError(f"below_limit= names a column twice among {quote(below_limit, most=8)}.")
+        raise DataError(f"below_limit= names a column twice among {quote(below_limit or (), most=8)}.")
     if unused := [header for header in given if header not in used]:
         columns.report.note(f"The model does not use {quote(unused)}, so below_limit= is ignored there.")
     for header in given:
         if header not in unused:
-            _read_limit(header, given[header], columns)
+            _read_limit(header, given[header], roster)
     for header in unlisted:
         if header not in given and columns.read_limits(header).any():
             columns.report.note(f"Text such as '<1' in {header!r} is read as a value below a limit.")
@@ -69,7 +72,8 @@ def withhold(measurements: Measurements) -> Measurements:
     return replace(measurements, values=np.where(measurements.is_below_limit, np.nan, measurements.values))
 
 
-def _read_limit(header: str, limit: Any, columns: Columns) -> None:
+def _read_limit(header: str, limit: Any, roster: Roster) -> None:
+    columns = roster.columns
     is_number = isinstance(limit, Real) and not isinstance(limit, bool) and np.isfinite(float(limit))
     if not is_number and not isinstance(limit, str):
         raise DataError(f"The limit of {header!r} is {limit!r}. Map the name to a number, {_USAGE}.")
@@ -82,7 +86,7 @@ def _read_limit(header: str, limit: Any, columns: Columns) -> None:
         low = values <= limit + _ROUNDING * abs(limit)
         values = np.where(low, float(limit), values)
     else:
-        low = _flagged(header, limit, ~np.isnan(values), columns)
+        low = _flagged(header, limit, ~np.isnan(values), roster)
     below = below | low
     if below.any() and (below | np.isnan(values)).all():
         raise DataError(
@@ -93,9 +97,10 @@ def _read_limit(header: str, limit: Any, columns: Columns) -> None:
 
 
 def _flagged(
-    header: str, text: str, recorded: Bool[np.ndarray, " rows"], columns: Columns
+    header: str, text: str, recorded: Bool[np.ndarray, " rows"], roster: Roster
 ) -> Bool[np.ndarray, " rows"]:
     """The rows that a column marks, and that have a value to be their limit. A blank marks nothing."""
+    columns = roster.columns
     factor = as_factor(text, columns)
     stated = ~np.any([np.zeros(len(columns), bool), *map(columns.gaps, factor.names)], axis=0)
     flagged = np.zeros(len(columns), bool)
@@ -109,14 +114,17 @@ def _flagged(
                 f'comparison instead, as in "{text} == {levels[-1]!r}", or the limit as a number.'
             )
         flagged[stated] = values == 1
-    if (blank := flagged & ~recorded).any():
+    # The mark, like the value, may be on only one of a person's rows.
+    flagged |= roster.any(flagged & ~recorded)[roster.person] | (roster.any(flagged)[roster.person] & ~stated)
+    empty = ~roster.any(recorded)[roster.person]
+    if (blank := flagged & empty).any():
         if not (flagged & recorded).any():
             raise DataError(
                 f"{header!r} is empty wherever {text!r} marks it as below the limit ({columns.rows(blank)}), "
                 "so the limit is unknown. Write the limit in those cells."
             )
         # Blanking an unsampled row often leaves its flag. Then unflagged rows are blank too.
-        tell = columns.report.note if (~flagged & ~recorded).any() else columns.report.warn
+        tell = columns.report.note if (~flagged & empty).any() else columns.report.warn
         tell(
             f"{text!r} marks {blank.sum():,} rows in which {header!r} is empty ({columns.rows(blank)}). They "
             "count as unmeasured. If they were assayed, write the limit in those cells."

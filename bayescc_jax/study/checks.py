@@ -100,7 +100,7 @@ def check_estimable(cohort: Cohort, windows: Sequence[Window], has_prior: bool, 
         check_rank(model, risk.last > risk.first, cuts_of(windows))
         if has_prior and not k:
             check_ties(risk, report)
-        check_separation(model, has_prior, report, is_competing=k > 0)
+        check_separation(model, risk, has_prior, report, is_competing=k > 0)
         at_risk |= risk.last > risk.first
     return at_risk
 
@@ -194,9 +194,11 @@ def check_inputs(cohort: Cohort, columns: Columns) -> None:
             raise not_finite(name, columns.rows(rows))
 
 
-def check_separation(cohort: Cohort, has_prior: bool, report: Report, is_competing: bool) -> None:
+def check_separation(
+    cohort: Cohort, risk: Comparisons, has_prior: bool, report: Report, is_competing: bool
+) -> None:
     """Warn of terms along which the likelihood never falls."""
-    if terms := separating_terms(cohort, is_competing):
+    if terms := separating_terms(cohort, is_competing, risk):
         consequence = (
             "only the prior bounds the estimate, and a flat prior is improper. Merge levels, remove the "
             "term, or use a proper prior."

@@ -13,8 +13,9 @@ from bayescc_jax.formula.encoding import Encoding
 from bayescc_jax.formula.factors import code_strata
 from bayescc_jax.formula.parsing import Formula
 from bayescc_jax.formula.quantiles import QuantileGroups
+from bayescc_jax.formula.standards import values_of
 from bayescc_jax.formula.terms import code_terms, matrix_of, split_terms
-from bayescc_jax.formula.trees import product, variables_in
+from bayescc_jax.formula.trees import product
 from bayescc_jax.study import assay_limits, measurements
 from bayescc_jax.study.people import rows_of
 from bayescc_jax.study.reading import Participants
@@ -108,11 +109,10 @@ def code_rows(
 
 
 def _with_cases(groups: QuantileGroups, compiler: Compiler, event: np.ndarray) -> QuantileGroups:
-    values = compiler.compute(groups.expression)[event]
-    counted = ~np.isnan(values)
-    for slot in variables_in(groups.expression):
-        counted &= ~np.isnan(compiler.values[slot][event])
-    cases = np.bincount(np.searchsorted(groups.edges, values[counted]), minlength=len(groups.labels))
+    values = values_of(groups.expression, compiler, ranked=True)[event]
+    cases = np.bincount(
+        np.searchsorted(groups.edges, values[~np.isnan(values)]), minlength=len(groups.labels)
+    )
     return replace(groups, cases=tuple(cases.tolist()))
 
 

@@ -93,7 +93,7 @@ def settle_columns(roles: Roles, columns: Columns, request: Request) -> tuple[Ro
     may_be_expensive = list(roles.covariates) if listed is None else listed
     fixed = [name for name, role in roles.complete.items() if role in _FIXED_ROLES]
     used = [*roles.covariates, *may_be_expensive, *fixed]
-    read_limits(request.below_limit, used, may_be_expensive, columns)
+    read_limits(request.below_limit, used, may_be_expensive, roster)
     if columns.below and not request.whole_cohort:
         raise DataError(
             f"{quote(columns.below)} has values below a limit, which a weighted estimator cannot use. Use "

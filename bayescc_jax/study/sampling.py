@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from bayescc_jax.formula.parsing import Factor
 from bayescc_jax.formula.population import People, Representation
 from bayescc_jax.study.people import Roster
 
-CohortSize = float | Mapping[Any, float] | pd.Series | None
+CohortSize: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 _MOST_BANDS = 5
 _FEWEST_IN_A_BAND = 25
 _NEARLY_ALL = 0.9
@@ -101,7 +101,8 @@ class Sampling:
 def has_subcohort(text: str, columns: Columns) -> bool:
     """Whether the table has such a column, and it marks a subcohort."""
     with suppress(DataError):
-        return read_subcohort(text, Columns(columns.table, Report())).any()
+        read_subcohort(text, Columns(columns.table, Report()))
+        return True
     return False
 
 

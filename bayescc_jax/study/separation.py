@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cox.risk_sets import RiskSets
 
 FEW_CASES_PER_TERM = 5
 MAX_SEARCHED = 60
@@ -25,15 +26,12 @@ class Comparisons:
 
     @classmethod
     def of(cls, cohort: Cohort, rows: np.ndarray | slice = slice(None)) -> "Comparisons":
-        time, event = cohort.time[rows], cohort.event[rows]
-        times = np.unique(time[event])
-        start = cohort.stratum[rows].astype(np.int64) * (len(times) + 1)
-        exits = start + np.searchsorted(times, time, side="right")
-        if cohort.entry is not None:
-            start += np.searchsorted(times, cohort.entry[rows], side="right")
-        cases = np.flatnonzero(event)
-        cases = cases[np.argsort(exits[cases], kind="stable")]
-        return cls(cases, *(np.searchsorted(exits[cases], each, side="right") for each in (start, exits)))
+        entry = None if cohort.entry is None else cohort.entry[rows]
+        strata = cohort.stratum[rows] if cohort.strata > 1 else None
+        risk = RiskSets.from_times(cohort.time[rows], cohort.event[rows], entry, strata)
+        cases = np.flatnonzero(cohort.event[rows])
+        before = np.append(0, np.cumsum(risk.deaths))
+        return cls(cases[np.argsort(risk.stop[cases], kind="stable")], before[risk.start], before[risk.stop])
 
     def lowest_case(self, values: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
         """For each row, the case of least value among those it is at risk for; itself if there is none."""
@@ -57,7 +55,9 @@ def by_cause(cohort: Cohort) -> list[Cohort]:
     ]
 
 
-def separating_terms(cohort: Cohort, is_competing: bool = False) -> list[str]:
+def separating_terms(
+    cohort: Cohort, is_competing: bool = False, risk: Comparisons | None = None
+) -> list[str]:
     """The terms in which the likelihood is monotone, such as a level without events.
 
     Single terms are always found, and so are combinations that are equal in all cases of a stratum, such
@@ -68,7 +68,9 @@ def separating_terms(cohort: Cohort, is_competing: bool = False) -> list[str]:
     cheap = np.array([feature is None for feature in cohort.features])
     found = np.zeros(len(cheap), bool)
     if cheap.any():
-        found[cheap] = _separating(cohort.multipliers, np.flatnonzero(cheap), cohort, slice(None))
+        found[cheap] = _separating(
+            cohort.multipliers, np.flatnonzero(cheap), risk or Comparisons.of(cohort), whole=True
+        )
     unsampled = is_competing and cohort.measurements.complete[cohort.is_case].mean() < 0.5
     if not cheap.all() and not unsampled:
         measured = ~np.isnan(cohort.design)
@@ -77,23 +79,26 @@ def separating_terms(cohort: Cohort, is_competing: bool = False) -> list[str]:
             patterns.setdefault(np.packbits(measured[:, term]).tobytes(), []).append(term)
         for terms in patterns.values():
             rows = np.flatnonzero(measured[:, terms[0]])
-            design = cohort.design[rows]
+            if not cohort.event[rows].any():
+                continue
+            design, among, whole = (
+                cohort.design[rows],
+                Comparisons.of(cohort, rows),
+                len(rows) == len(measured),
+            )
             # A cheap term that separates only these rows is held in place by the others.
             usable = ~np.isnan(design).any(axis=0) & ~found
             if (usable & cheap).any():
-                usable[usable & cheap] = ~_separating(design, np.flatnonzero(usable & cheap), cohort, rows)
+                usable[usable & cheap] = ~_separating(design, np.flatnonzero(usable & cheap), among, whole)
             usable[terms] = True
-            found[usable] |= _separating(design, np.flatnonzero(usable), cohort, rows)
+            found[usable] |= _separating(design, np.flatnonzero(usable), among, whole)
     return [term for term, separates in zip(cohort.terms, found, strict=True) if separates]
 
 
-def _separating(
-    design: np.ndarray, terms: np.ndarray, cohort: Cohort, rows: np.ndarray | slice
-) -> np.ndarray:
-    risk, found = Comparisons.of(cohort, rows), np.zeros(len(terms), bool)
+def _separating(design: np.ndarray, terms: np.ndarray, risk: Comparisons, whole: bool) -> np.ndarray:
+    """Which of these columns separate. `whole` says that no spell of the cohort is left out."""
+    found = np.zeros(len(terms), bool)
     cases = design[np.ix_(risk.cases, terms)]
-    if not len(cases):
-        return found
     # Most terms are cleared by the cases alone: the next case is at risk, and is now above, now below.
     steps = np.diff(cases, axis=0)[risk.first[risk.cases[1:]] < np.arange(1, len(cases))]
     for sign in (1, -1):
@@ -105,7 +110,6 @@ def _separating(
         return found
     spread = np.array([np.ptp(design[:, term]) or 1.0 for term in terms[rest]])
     # A few measured rows are often separated by some mix of terms that the other rows would rule out.
-    whole = len(design) == len(cohort.time)
     if whole and len(cases) < FEW_CASES_PER_TERM * len(rest) and len(rest) <= MAX_SEARCHED:
         basis = np.eye(len(rest))
     else:

@@ -41,6 +41,15 @@ def test_the_constants_are_saved_and_reused_for_new_rows(table):
     assert study.cohort.measurements.columns[1].levels is None
 
 
+def test_another_group_can_be_the_reference(table):
+    lowest, highest = (
+        read(each, table) for each in ("quantiles(crp, 3)", "C(quantiles(crp, 3), Treatment('Q3'))")
+    )
+    np.testing.assert_array_equal(highest.cohort.design[:, 0], 1 - lowest.cohort.design.sum(axis=1))
+    with pytest.raises(DataError, match="has no group 'Q4'"):
+        read("C(quantiles(crp, 3), Treatment('Q4'))", table)
+
+
 def test_repeated_rows_count_once(table):
     terms, cut = "per_sd(age) + quantiles(crp, 3)", cut_follow_up(table, np.random.default_rng(0))
     for options in ({}, {"subcohort": "subcohort"}):
@@ -57,6 +66,7 @@ def test_ties_and_values_below_a_limit_give_fewer_groups(table):
     (found,) = study.encoding.quantiles
     assert found.labels == ("Q1", "Q2", "Q3")
     assert found.cuts[0] == table.crp.min()
+    assert found.cases[0] == table.event[table.low].sum()
     assert any(note.startswith("Ties in crp leave quantiles(crp, 4) with 3 groups") for note in study.notes)
 
 

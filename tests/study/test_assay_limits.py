@@ -5,6 +5,7 @@ import pytest
 
 from bayescc_jax import DataError, DataWarning
 from bayescc_jax.study.study import prepare
+from tests.tables import cut_follow_up
 
 FORMULA = "Surv(time, event) ~ scale(np.log(crp)) + age"
 LIMIT = 0.8
@@ -40,6 +41,15 @@ def test_cases_that_are_all_below_the_limit_are_measured(table):
     table.loc[table.event == 1, "crp"] = 0.1
     with pytest.warns(DataWarning, match="separated"):
         assert prepare(FORMULA, table, below_limit={"crp": LIMIT}).counts["unmeasured_cases"] == 0
+
+
+@pytest.mark.parametrize("once", [["crp"], ["low"], ["crp", "low"]])
+def test_a_value_and_its_flag_may_each_be_on_one_of_a_persons_rows(table, once):
+    table = table.assign(low=(table.crp <= LIMIT) * 1, crp=table.crp.clip(lower=LIMIT))
+    rows = cut_follow_up(table, np.random.default_rng(0), once=once, shuffle=False)
+    study = prepare("Surv(entry, time, event) ~ crp", rows, id="id", below_limit={"crp": "low"})
+    np.testing.assert_array_equal(study.cohort.measurements.is_below_limit[:, 0], table.low)
+    assert not any("count as unmeasured" in note for note in study.notes)
 
 
 def test_a_flag_left_on_an_unsampled_row_is_not_a_measurement(table, full_table):
