@@ -14,13 +14,12 @@ from bayescc_jax.cohort.expression import OPERATIONS, Constant, Expression
 from bayescc_jax.errors import DataError
 from bayescc_jax.files import clean_column
 from bayescc_jax.files.names import quote
-from bayescc_jax.formula.columns import Columns, as_numbers
+from bayescc_jax.formula.columns import as_numbers
 from bayescc_jax.formula.parsing import called, names_in, text_of
-from bayescc_jax.formula.population import People, Represent, distinct_rows
-from bayescc_jax.formula.quantiles import QuantileGroups
+from bayescc_jax.formula.scope import Scope
 from bayescc_jax.formula.standards import in_quantiles, per_sd
-from bayescc_jax.formula.trees import KNOWN, Slot, apply, arity, compute, total, variables_in
-from bayescc_jax.formula.variables import Values, Variable, as_series, learn_code, learn_column, run_python
+from bayescc_jax.formula.trees import KNOWN, apply, arity, total
+from bayescc_jax.formula.variables import Variable, learn_code
 
 OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -59,74 +58,8 @@ class _UnknownSyntax(Exception):
     """The node has no `Expression` of its own."""
 
 
-class Compiler:
-    """Gathers the variables of some factors while it compiles them.
-
-    Attributes:
-        variables: What `Slot(i)` stands for. The expensive columns come first, in their given order.
-        values: Each variable's values in the cohort.
-        people: Whose each row is. Constants such as a mean or a knot are learnt from people.
-        represent: Gives the weights for what is learnt about the whole cohort. None where there are none.
-        quantiles: What each `quantiles()` found, by its text.
-    """
-
-    def __init__(
-        self,
-        columns: Columns,
-        expensive: Sequence[str] = (),
-        people: People | None = None,
-        represent: Represent | None = None,
-    ) -> None:
-        self.columns = columns
-        self.represent = represent
-        self.quantiles: dict[str, QuantileGroups] = {}
-        self.people = people or People.one_a_row(len(columns))
-        self.expensive = tuple(expensive)
-        self.variables: list[Variable] = []
-        self.values: list[Values] = []
-        self._slots: dict[tuple[str, bool], Slot] = {}
-        for header in expensive:
-            self.column(header)
-
-    def column(self, name: str) -> Slot:
-        header = self.columns.header(name)
-        return self._slots.get((header, False)) or self._add(*learn_column(self.columns, header))
-
-    def variable(self, expression: Expression) -> Variable | None:
-        """The variable, if the expression is nothing more."""
-        return self.variables[expression.column] if isinstance(expression, Slot) else None
-
-    def is_expensive(self, expression: Expression) -> bool:
-        return any(slot < len(self.expensive) for slot in variables_in(expression))
-
-    def compute(self, expression: Expression) -> Values:
-        return compute(expression, self.values, len(self.columns))
-
-    def known(self, expression: Expression, name: str) -> Values:
-        """The values where all that it reads is measured, which must be finite.
-
-        A value that a person has on several rows is given once.
-        """
-        values = self.compute(expression)
-        measured = np.ones(len(values), bool)
-        for slot in variables_in(expression):
-            if slot < len(self.expensive):
-                measured &= ~np.isnan(self.values[slot])
-        if (bad := measured & ~np.isfinite(values)).any():
-            raise not_finite(name, self.columns.rows(bad))
-        if self.people.have_one_row:
-            return values[measured]
-        rows, _ = distinct_rows(self.people.of_row, [values])
-        return values[rows[measured[rows]]]
-
-    def to_learn_from(self, expression: Expression, name: str) -> Values:
-        """The known values, for a transform that takes constants from them and so needs some."""
-        if not len(values := self.known(expression, name)):
-            raise DataError(
-                f"{name!r} is measured in no row, so a scale, knots, cuts or levels cannot be learnt from "
-                "it. Write the term with numbers of your own, as in I(x / 2) or I(x > 3)."
-            )
-        return values
+class Compiler(Scope):
+    """Translates factors, and gathers the variables that they read as it goes."""
 
     def compile(self, node: ast.expr) -> Expression:
         """A number, or the level positions of a bare factor."""
@@ -147,41 +80,6 @@ class Compiler:
                 f"Compare it with a level, as in == {variable.labels[0]!r}, or make the column numeric."
             )
         return expression
-
-    def python(self, node: ast.expr) -> Any:
-        """Python's own value of a node, on the rows where its columns are measured."""
-        if isinstance(node, ast.Constant):
-            return node.value
-        gaps = [self.columns.gaps(name) for name in names_in(node)]
-        if gaps and np.any(gaps, axis=0).all():
-            raise DataError(f"Cannot evaluate {text_of(node)!r}: no row has all of its columns.")
-        if not gaps or self.people.have_one_row:
-            return run_python(node, self.columns, ~np.any(gaps, axis=0) if gaps else slice(None))
-        # Code such as x.mean() or pd.qcut(x, 4) sees a person's repeated rows once.
-        measured = np.flatnonzero(~np.any(gaps, axis=0))
-        read = [self.columns[name].iloc[measured] for name in names_in(node)]
-        rows, repeats = distinct_rows(self.people.of_row[measured], read)
-        result = run_python(node, self.columns, measured[rows])
-        if getattr(result, "shape", None) != rows.shape:
-            return result
-        return as_series(result, text_of(node), len(rows)).iloc[repeats].reset_index(drop=True)
-
-    def call(self, function: Any, node: ast.Call, values: Values, state: dict[str, Any]) -> Any:
-        """Call one of formulaic's transforms with the node's options, on other values."""
-        arguments = [self.python(each) for each in node.args[1:]]
-        options = {str(each.arg): self.python(each.value) for each in node.keywords}
-        try:
-            with np.errstate(all="ignore"):
-                return function(values, *arguments, **options, _state=state)
-        except Exception as error:  # a bad option may raise anything
-            raise DataError(f"Cannot evaluate {text_of(node)!r}: {error}") from error
-
-    def _add(self, variable: Variable, values: Values) -> Slot:
-        slot = self._slots.setdefault((variable.name, variable.computed), Slot(len(self.variables)))
-        if slot.column == len(self.variables):
-            self.variables.append(variable)
-            self.values.append(values)
-        return slot
 
     def _run(self, node: ast.expr) -> Expression:
         """Fall back on Python: a summary such as `x.mean()` is a constant, and all else a new variable."""
@@ -267,9 +165,9 @@ class Compiler:
         if function in ("scale", "center", "standardize"):
             return self._standardise(function, node)
         if function == "per_sd":
-            return per_sd(node, self)
+            return per_sd(node, self.number(node.args[0]), self)
         if function == "quantiles":
-            return in_quantiles(node, self).number()
+            return in_quantiles(node, self.number(node.args[0]), self).number()
         if function in ("C", "factor", "poly", "bs", "cr", "cs", "cc"):
             raise DataError(f"{text_of(node)!r} gives several columns, so it cannot stand in an expression.")
         if node.keywords:
@@ -376,13 +274,6 @@ class Compiler:
                 return float(as_numbers(cleaned)[0])
         holds = f"levels are {quote(variable.labels, most=12)}" if variable.labels else "values are not text"
         raise DataError(f"{variable.name!r} has no level {value!r}. Its {holds}.")
-
-
-def not_finite(name: str, rows: str) -> DataError:
-    return DataError(
-        f"{name!r} is not finite in {rows}, as the logarithm of zero or a division by zero would be. "
-        "Correct the values, or use a transform that covers them, such as np.log1p."
-    )
 
 
 def not_a_number(node: ast.expr) -> DataError:

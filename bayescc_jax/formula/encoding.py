@@ -15,10 +15,10 @@ from bayescc_jax.errors import DataError
 from bayescc_jax.files import as_table, clean_column
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.columns import Columns, Report, as_numbers, is_date, label_of
-from bayescc_jax.formula.compiler import not_finite
 from bayescc_jax.formula.compositions import Composition, ratio_name
 from bayescc_jax.formula.periods import Window, active_terms, cuts_of
 from bayescc_jax.formula.quantiles import QuantileGroups
+from bayescc_jax.formula.scope import not_finite
 from bayescc_jax.formula.trees import compute, from_plain, to_plain, variables_in
 from bayescc_jax.formula.variables import Variable, unseen_level
 

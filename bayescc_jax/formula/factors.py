@@ -117,7 +117,9 @@ def _periods(factor: Factor, compiler: Compiler) -> Coding:
 
 
 def _quantiles(factor: Factor, node: ast.Call, compiler: Compiler, contrasts: Any = None) -> Coding:
-    groups = in_quantiles(node, compiler)
+    if not node.args:
+        raise DataError(f"Cannot read {factor.text!r}. Write quantiles(x, 4).")
+    groups = in_quantiles(node, compiler.number(node.args[0]), compiler)
     indicators = groups.indicators()
 
     def label(level: Any) -> str:

@@ -4,7 +4,6 @@ import ast
 import copy
 import keyword
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -12,6 +11,7 @@ from typing import Any
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.formula.limits import MAX_INTERACTION, MAX_TERMS, check_limit
+from bayescc_jax.formula.masking import STRING, mask, unmask, with_strings
 
 EXAMPLE = "as in 'Surv(time, event) ~ crp + age'"
 MODULES = frozenset({"np", "pd", "contr"})
@@ -34,11 +34,6 @@ REFUSED = {
 _QUOTING = (
     "A name with ':' or other symbols needs backticks, as in `C15:0`, and arithmetic needs I(), as in "
     "I(age / 10)."
-)
-_R_OPERATORS = {"%in%": "I(x in ('a', 'b'))", "!(?!=)": "'~' for 'not', as in I(~(x > 30))"}
-_STRING = r"""(?:\b[rR])?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
-_QUOTED = re.compile(
-    rf"(?P<name>`[^`]*`)|\bQ\(\s*(?P<q>{_STRING})\s*\)|(?P<string>{_STRING})|\^|[^\W\d]\w*(?:\.\w+)+"
 )
 
 
@@ -109,7 +104,7 @@ def names_in(node: ast.AST) -> tuple[str, ...]:
 @lru_cache(maxsize=64)
 def parse_formula(text: str, dotted: frozenset[str] = frozenset()) -> Formula:
     """Parse `Surv(...) ~ terms`. `dotted` holds headers such as `age.years`, which R leaves unquoted."""
-    masked, names = _mask(text, dotted)
+    masked, names = mask(text, dotted)
     tildes = [k for k, character in enumerate(masked) if character == "~"]
     if not tildes:
         raise DataError(f"The formula {text!r} needs an outcome, '~' and terms, {EXAMPLE}.")
@@ -131,12 +126,12 @@ def parse_formula(text: str, dotted: frozenset[str] = frozenset()) -> Formula:
 @lru_cache(maxsize=64)
 def parse_terms(text: str, dotted: frozenset[str] = frozenset()) -> tuple[Term, ...]:
     """Parse the right side of a formula alone."""
-    return _terms(*_mask(text, dotted))
+    return _terms(*mask(text, dotted))
 
 
 def parse_factor(text: str, dotted: frozenset[str] = frozenset()) -> Factor:
     """Parse one Python expression, such as `status == 2`."""
-    return _factor(*_mask(text, dotted))
+    return _factor(*mask(text, dotted))
 
 
 def words_in(text: str) -> frozenset[str]:
@@ -146,7 +141,7 @@ def words_in(text: str) -> frozenset[str]:
         >>> sorted(words_in("Surv(t, d == 'yes') ~ C(`a b`) + cr(np.log(age.y), df=3)"))
         ['a b', 'age.y', 'd', 't']
     """
-    found = re.findall(rf"`([^`]+)`|{_STRING}|[\w.]+\s*(?:\(|=(?!=))|([^\W\d][\w.]*)|\w+", text)
+    found = re.findall(rf"`([^`]+)`|{STRING}|[\w.]+\s*(?:\(|=(?!=))|([^\W\d][\w.]*)|\w+", text)
     return frozenset(quoted or word for quoted, word in found) - {""}
 
 
@@ -163,58 +158,6 @@ def text_of(node: ast.expr) -> str:
     return ast.unparse(node)
 
 
-def _mask(text: str, dotted: frozenset[str]) -> tuple[str, dict[str, str]]:
-    """Put placeholders for quoted names and for strings, so that no parser sees their characters.
-
-    formulaic counts the brackets inside a string, such as the level '(0, 5]'. It also tells terms apart by
-    their text, so a name must have one spelling however it was quoted.
-    """
-    placeholders: dict[tuple[str, str], str] = {}
-
-    def hide(kind: str, content: str) -> str:
-        return placeholders.setdefault((kind, content), f"_{kind}_{len(placeholders)}_")
-
-    def replace(match: re.Match[str]) -> str:
-        found = match.group()
-        if match["name"] or match["q"]:
-            name = found[1:-1] if match["name"] else _value_of(match["q"])
-            return name if _is_plain(name) else hide("quoted", name)
-        if match["string"]:
-            return repr(hide("string", _value_of(match["string"])))
-        if found == "^":  # R's power; Python's exclusive or binds too loosely to stand for it.
-            return "**"
-        return hide("quoted", found) if found in dotted else found
-
-    masked = _QUOTED.sub(replace, text).replace("\n", " ").replace("\r", " ")
-    for pattern, remedy in _R_OPERATORS.items():
-        if found := re.search(pattern, masked):
-            raise DataError(f"{found.group()!r} in {text!r} is R's, and cannot be read. Write {remedy}.")
-    return masked.strip(), {placeholder: content for (_, content), placeholder in placeholders.items()}
-
-
-def _value_of(string: str) -> str:
-    try:
-        return ast.literal_eval(string)
-    except (SyntaxError, ValueError) as error:
-        raise DataError(f"Cannot read the text {string!r}. Check its quotes and backslashes.") from error
-
-
-def _is_plain(name: str) -> bool:
-    """Whether a name means the same without its quotes, to formulaic and to Python."""
-    reserved = keyword.iskeyword(name) or name in ("TRUE", "FALSE")
-    is_word = name.isidentifier() and re.fullmatch(r"\w+", name) is not None
-    return is_word and not reserved and unicodedata.is_normalized("NFKC", name)
-
-
-def _unmask(text: str, names: dict[str, str]) -> str:
-    text = re.sub(r"_quoted_\d+_", lambda match: f"`{names.get(match.group(), '')}`", text)
-    return _with_strings(text, names).strip()
-
-
-def _with_strings(text: str, names: dict[str, str]) -> str:
-    return re.sub(r"'(_string_\d+_)'", lambda match: repr(names.get(match[1], match[1])), text)
-
-
 class _Restore(ast.NodeTransformer):
     def __init__(self, names: dict[str, str]) -> None:
         self.names = names
@@ -227,11 +170,11 @@ class _Restore(ast.NodeTransformer):
 
 def _factor(source: str, names: dict[str, str]) -> Factor:
     try:
-        node = _Restore(names).visit(ast.parse(_with_strings(source, names), mode="eval").body)
+        node = _Restore(names).visit(ast.parse(with_strings(source, names), mode="eval").body)
         factor = Factor(text_of(node), node)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise DataError(
-            f"Cannot read {_unmask(source, names)!r}. Check its brackets, and put backticks around a name "
+            f"Cannot read {unmask(source, names)!r}. Check its brackets, and put backticks around a name "
             f"that has spaces or symbols, {EXAMPLE}."
         ) from error
     for each in ast.walk(node):
@@ -263,9 +206,9 @@ def _terms(source: str, names: dict[str, str]) -> tuple[Term, ...]:
     except DataError:
         raise
     except Exception as error:  # formulaic lets Python's own errors through
-        reason = _unmask(str(error).partition("\n")[0], names)
+        reason = unmask(str(error).partition("\n")[0], names)
         raise DataError(
-            f"Cannot read the terms {_unmask(source, names)!r}: {reason.rstrip('.')}. {_QUOTING}"
+            f"Cannot read the terms {unmask(source, names)!r}: {reason.rstrip('.')}. {_QUOTING}"
         ) from error
     check_limit(len(parsed), MAX_TERMS, "terms", "Use a smaller formula.")
 
@@ -299,7 +242,7 @@ def _check_powers(tree: Any, names: dict[str, str]) -> None:
     for node in _nodes(tree):
         operands = list(getattr(node, "args", ()))
         if len(operands) == 2 and node.operator.symbol == "**" and not hasattr(operands[0], "args"):
-            base, power = (_unmask(str(each), names) for each in operands)
+            base, power = (unmask(str(each), names) for each in operands)
             raise DataError(
                 f"Outside I(), a power crosses terms, so {base}^{power} is just {base}. Write "
                 f"I({base}^{power})."

@@ -1,69 +1,52 @@
 """`per_sd(x)` and `quantiles(x, k)`, whose constants are the cohort's and not a case-enriched sample's."""
 
 import ast
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from bayescc_jax.cohort.expression import Expression
 from bayescc_jax.errors import DataError
-from bayescc_jax.formula.columns import Columns
 from bayescc_jax.formula.limits import MAX_GROUPS
 from bayescc_jax.formula.parsing import text_of
-from bayescc_jax.formula.population import People, Represent
 from bayescc_jax.formula.quantiles import QuantileGroups, find_groups, weighted_sd
+from bayescc_jax.formula.scope import Scope
 from bayescc_jax.formula.trees import apply, compute, variables_in
-from bayescc_jax.formula.variables import Values, Variable
-
-
-class _Compiling(Protocol):
-    """What is needed of the `Compiler`, which calls this module."""
-
-    columns: Columns
-    people: People
-    represent: Represent | None
-    variables: list[Variable]
-    values: list[Values]
-    quantiles: dict[str, QuantileGroups]
-
-    def number(self, node: ast.expr) -> Expression: ...
-    def python(self, node: ast.expr) -> Any: ...
-    def to_learn_from(self, expression: Expression, name: str) -> Values: ...
+from bayescc_jax.formula.variables import Values
 
 
 class _Distribution(NamedTuple):
     """The values of an expression in the people who stand for the cohort, with their weights."""
 
-    expression: Expression
     values: np.ndarray
     weights: np.ndarray
     source: str
 
 
-def per_sd(node: ast.Call, compiler: _Compiling) -> Expression:
+def per_sd(node: ast.Call, x: Expression, scope: Scope) -> Expression:
     if len(node.args) != 1 or node.keywords:
         raise DataError(f"Cannot read {text_of(node)!r}. Write per_sd(x) or per_sd(np.log(x)).")
-    x = _distribution(node, compiler, ranked=False)
-    sd = float(weighted_sd(x.values, x.weights))
-    compiler.columns.report.note(
+    cohort = _distribution(node, x, scope, ranked=False)
+    sd = float(weighted_sd(cohort.values, cohort.weights))
+    scope.columns.report.note(
         f"{text_of(node)} is in units of {sd:.4g}, the cohort's standard deviation of "
-        f"{text_of(node.args[0])}, {x.source}."
+        f"{text_of(node.args[0])}, {cohort.source}."
     )
-    return apply("divide", x.expression, sd)
+    return apply("divide", x, sd)
 
 
-def in_quantiles(node: ast.Call, compiler: _Compiling) -> QuantileGroups:
+def in_quantiles(node: ast.Call, x: Expression, scope: Scope) -> QuantileGroups:
     text, options = text_of(node), [*node.args[1:], *(each.value for each in node.keywords)]
-    is_plain = node.args and len(options) == 1 and all(each.arg == "k" for each in node.keywords)
-    groups = compiler.python(options[0]) if is_plain else None
+    is_plain = len(options) == 1 and all(each.arg == "k" for each in node.keywords)
+    groups = scope.python(options[0]) if is_plain else None
     if not isinstance(groups, int) or not 2 <= groups <= MAX_GROUPS:
         raise DataError(f"Cannot read {text!r}. Write quantiles(x, 4), with 2 to {MAX_GROUPS} groups.")
-    x, variable = _distribution(node, compiler, ranked=True), text_of(node.args[0])
-    found = compiler.quantiles[text] = find_groups(text, variable, x.expression, x.values, x.weights, groups)
-    report = compiler.columns.report
+    cohort, variable = _distribution(node, x, scope, ranked=True), text_of(node.args[0])
+    found = scope.quantiles[text] = find_groups(text, variable, x, cohort.values, cohort.weights, groups)
+    report = scope.columns.report
     report.note(
         f"{text} cuts {variable} at {', '.join(f'{cut:.4g}' for cut in found.cuts)}, the cohort's quantiles, "
-        f"{x.source}. A value at a cut is in the lower group."
+        f"{cohort.source}. A value at a cut is in the lower group."
     )
     if len(found.labels) < groups:
         report.note(
@@ -73,35 +56,34 @@ def in_quantiles(node: ast.Call, compiler: _Compiling) -> QuantileGroups:
     return found
 
 
-def values_of(expression: Expression, compiler: _Compiling, ranked: bool) -> Values:
+def values_of(expression: Expression, scope: Scope, ranked: bool) -> Values:
     """In each row, NaN if unmeasured. If `ranked`, values below any limit are tied as the lowest."""
-    read = {slot: compiler.values[slot] for slot in variables_in(expression)}
+    read = {slot: scope.values[slot] for slot in variables_in(expression)}
     if ranked:
-        read = {slot: np.where(_below(slot, compiler), np.nanmin(each), each) for slot, each in read.items()}
-    values = compute(expression, read, len(compiler.columns))
+        read = {slot: np.where(_below(slot, scope), np.nanmin(each), each) for slot, each in read.items()}
+    values = compute(expression, read, len(scope.columns))
     return np.where(np.any([*map(np.isnan, read.values())], axis=0), np.nan, values)
 
 
-def _below(slot: int, compiler: _Compiling) -> np.ndarray | bool:
-    return compiler.columns.below.get(compiler.variables[slot].name, False)
+def _below(slot: int, scope: Scope) -> np.ndarray | bool:
+    return scope.columns.below.get(scope.variables[slot].name, False)
 
 
-def _distribution(node: ast.Call, compiler: _Compiling, ranked: bool) -> _Distribution:
+def _distribution(node: ast.Call, x: Expression, scope: Scope, ranked: bool) -> _Distribution:
     """From each person's earliest row."""
-    text, name, first = text_of(node), text_of(node.args[0]), compiler.people.first
-    if compiler.represent is None:
+    text, name, first = text_of(node), text_of(node.args[0]), scope.people.first
+    if scope.represent is None:
         raise DataError(f"{text!r} depends on the sampling, so it can stand only in a term or an auxiliary.")
-    expression = compiler.number(node.args[0])
-    compiler.to_learn_from(expression, name)
-    values = values_of(expression, compiler, ranked)[first]
-    weights, source = compiler.represent(~np.isnan(values))
+    scope.to_learn_from(x, name)
+    values = values_of(x, scope, ranked)[first]
+    weights, source = scope.represent(~np.isnan(values))
     values = values[weights > 0]
-    remark = "" if compiler.people.have_one_row else ", as of each person's first row"
-    if any(np.any(_below(slot, compiler)) for slot in variables_in(expression)):
+    remark = "" if scope.people.have_one_row else ", as of each person's first row"
+    if any(np.any(_below(slot, scope)) for slot in variables_in(x)):
         remark += ", with low values " + ("ranked lowest" if ranked else "taken at their limit")
     if len(np.unique(values)) < 2:
         raise DataError(
             f"{name!r} does not vary among the {len(values):,} people who stand for the cohort{remark}, so "
             f"{text!r} has no meaning. Write the term with numbers of your own, as in I(x / 2) or I(x > 3)."
         )
-    return _Distribution(expression, values, weights[weights > 0], source + remark)
+    return _Distribution(values, weights[weights > 0], source + remark)

@@ -10,11 +10,12 @@ from jaxtyping import Float
 
 from bayescc_jax.cohort.expression import Apply, Cheap, Constant, Expensive, Expression
 from bayescc_jax.errors import DataError
-from bayescc_jax.formula.compiler import Compiler, not_finite
+from bayescc_jax.formula.compiler import Compiler
 from bayescc_jax.formula.factors import Coding, Named, code_factor
 from bayescc_jax.formula.limits import MAX_CELLS, MAX_TERMS, check_limit
 from bayescc_jax.formula.parsing import Term, factors_of
 from bayescc_jax.formula.periods import Window
+from bayescc_jax.formula.scope import not_finite
 from bayescc_jax.formula.trees import product
 
 Block = dict[str, bool]

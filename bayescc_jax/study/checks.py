@@ -11,8 +11,8 @@ from bayescc_jax.cohort.expression import columns_in
 from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.columns import Columns, Report
-from bayescc_jax.formula.compiler import not_finite
 from bayescc_jax.formula.periods import Window, cuts_of
+from bayescc_jax.formula.scope import not_finite
 from bayescc_jax.study.people import Roster
 from bayescc_jax.study.rank import redundant, scatter
 from bayescc_jax.study.separation import Comparisons, by_cause, separating_terms

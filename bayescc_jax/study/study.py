@@ -27,7 +27,7 @@ from bayescc_jax.study.reading import (
     settle_columns,
     with_absent_columns,
 )
-from bayescc_jax.study.roles import assign_roles
+from bayescc_jax.study.roles import Roles, assign_roles
 from bayescc_jax.study.sampling import CohortSize, Sampling
 from bayescc_jax.study.spells import cut_at_periods, join_by_person
 
@@ -179,21 +179,7 @@ def prepare(
     cohort, row_of_spell = cut_at_periods(coded.cohort, windows)
 
     seen, sampling = checks.without_latent(coded.cohort), participants.sampling
-    if roles.latent and not seen.measurements.columns:
-        method = "full-cohort"  # Nobody was sampled for anything.
-    sampling_checks.check_design(
-        join_by_person(seen, people),
-        rows_of(columns, people.first),
-        replace(
-            roles,
-            covariates=_less(roles.covariates, roles.latent),
-            expensive=_less(roles.expensive, roles.latent),
-        ),
-        sampling.subcohort,
-        participants.baseline_stratum,
-        has_id=id is not None,
-        method=method or (None if whole_cohort else "prentice"),
-    )
+    _check_design(seen, roles, participants, method or (None if whole_cohort else "prentice"))
     checks.check_measured(seen, whole_cohort and not roles.latent, report)
     checks.check_inputs(seen, columns)
     at_risk = checks.check_estimable(cohort, windows, whole_cohort, report)
@@ -232,8 +218,23 @@ def prepare(
     )
 
 
-def _less(names: Sequence[str], others: Sequence[str]) -> tuple[str, ...]:
-    return tuple(name for name in names if name not in others)
+def _check_design(cohort: Cohort, roles: Roles, participants: Participants, method: str | None) -> None:
+    """Check the sampling on one row for each person, and without the columns that nobody has."""
+    people, roster = participants.people, participants.roster
+    covariates, expensive = (
+        tuple(name for name in names if name not in roles.latent)
+        for names in (roles.covariates, roles.expensive)
+    )
+    sampling_checks.check_design(
+        join_by_person(cohort, people),
+        rows_of(roster.columns, people.first),
+        replace(roles, covariates=covariates, expensive=expensive),
+        participants.sampling.subcohort,
+        participants.baseline_stratum,
+        has_id=roster.header is not None,
+        # With only such columns to impute, nobody was sampled for anything.
+        method="full-cohort" if roles.latent and not expensive else method,
+    )
 
 
 def _count(cohort: Cohort, participants: Participants) -> dict[str, int]:
