@@ -1,47 +1,25 @@
 """The results that need a fit's data. Each is worked out on first use, and stored when the fit is saved."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from bayescc_jax.errors import DataError
-from bayescc_jax.inference.posterior import Posterior
-from bayescc_jax.results.checks.base import Check
+from bayescc_jax.results.checks import robustness
+from bayescc_jax.results.checks.base import Check, inapplicable
+from bayescc_jax.results.checks.censoring import check_censoring
 from bayescc_jax.results.checks.imputation import check_imputation
+from bayescc_jax.results.checks.linearity import check_linearity
 from bayescc_jax.results.checks.scores import check_outcome_model
 from bayescc_jax.results.comparison import compare
 from bayescc_jax.results.imputed import parameter_dataset
-from bayescc_jax.study.study import Study
-
-if TYPE_CHECKING:
-    import xarray as xr
+from bayescc_jax.results.live import Live
+from bayescc_jax.results.record import Record
 
 _COMPLETED_COHORTS = 20
-
-
-@dataclass(frozen=True)
-class Live:
-    """What a fit made in this process was made from, as `finished_fit` takes it. A loaded fit has none."""
-
-    posterior: Posterior
-    study: Study
-    choices: dict[str, str]
-    warnings: tuple[str, ...]
-
-    @property
-    def imputations(self) -> Any:
-        return self.posterior.imputations
-
-    @cached_property
-    def outcome_checks(self) -> tuple[Check, Check]:
-        study, imputations, rng = self.study, self.imputations, np.random.default_rng(0)
-        draws = imputations.spread(1 if study.cohort.measurements.complete.all() else _COMPLETED_COHORTS)
-        designs = (study.cohort.design_given(imputations.completion(*each, rng)) for each in draws)
-        beta = self.posterior.beta.mean(axis=(0, 1))
-        return check_outcome_model(study.cohort, designs, beta, study.auxiliary_design, study.auxiliary_terms)
 
 
 @dataclass(frozen=True)
@@ -51,43 +29,31 @@ class Unavailable:
     reason: str
 
 
-def _data(live: Live) -> "xr.Dataset":
-    """The participants' values that the model read."""
-    import xarray as xr
-
-    study, cohort = live.study, live.study.cohort
-    by_row = {"entry": cohort.entry, "time": cohort.time, "event": cohort.event, "subcohort": study.subcohort}
-    return xr.Dataset(
-        {
-            **{name: ("row", values) for name, values in by_row.items() if values is not None},
-            "stratum": ("row", cohort.stratum),
-            "design": (("row", "term"), cohort.design),
-            "expensive": (("row", "column"), cohort.measurements.values),
-            "predictors": (("row", "predictor"), cohort.measurements.predictors),
-        },
-        {
-            "term": list(cohort.terms),
-            "column": np.array(study.expensive, str),
-            "predictor": np.array(cohort.measurements.predictor_names, str),
-        },
-    )
-
-
-_MAKERS: dict[str, Callable[[Live], Any]] = {
-    "comparison": lambda live: compare(live.study),
-    "imputation": lambda live: check_imputation(live.imputations, live.study.subcohort),
-    "proportional_hazards": lambda live: live.outcome_checks[0],
-    "auxiliary": lambda live: live.outcome_checks[1],
-    "parameters": lambda live: parameter_dataset(live.imputations),
-    "data": _data,
-}
-
-
 class Findings:
-    """A cache of findings by name. That of a loaded fit starts full."""
+    """A cache of findings by name. That of a loaded fit starts full, and cannot grow.
 
-    def __init__(self, live: Live | None, stored: dict[str, Any] | None = None) -> None:
-        self.live, self._found = live, dict(stored or {})
+    Attributes:
+        found: Those made so far.
+    """
+
+    def __init__(self, record: Record, live: Live | None, stored: dict[str, Any] | None = None) -> None:
+        self.record, self.live, self.found = record, live, dict(stored or {})
+
+    def __getitem__(self, name: str) -> Any:
+        return self.get(name, _MAKERS[name])
+
+    def get(self, name: str, make: Callable[["Findings", Live], Any]) -> Any:
+        """Make a finding, unless there is one of this name."""
+        if name not in self.found:
+            if self.live is None:
+                raise DataError(
+                    f"This fit was saved without its {_IN_WORDS.get(name, name)}. Fit the model again, and "
+                    "ask for that before saving."
+                )
+            self.found[name] = make(self, self.live)
+        if isinstance(found := self.found[name], Unavailable):
+            raise DataError(found.reason)
+        return found
 
     def attempt(self, name: str) -> Any:
         """The finding, or `Unavailable`. Whatever goes wrong here must not cost the user their fit."""
@@ -98,11 +64,59 @@ class Findings:
         except Exception as error:
             return Unavailable(f"{type(error).__name__}: {error}")
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._found:
-            if self.live is None:
-                raise DataError(f"This fit was saved without its {name}. Fit the model again.")
-            self._found[name] = _MAKERS[name](self.live)
-        if isinstance(found := self._found[name], Unavailable):
-            raise DataError(found.reason)
-        return found
+    @cached_property
+    def outcome_checks(self) -> tuple[Check, Check]:
+        """Those of proportional hazards and of the auxiliaries, which share their completed cohorts."""
+        assert self.live is not None
+        beta, completions = self.record.beta.mean(axis=(0, 1)), self.live.completions(_COMPLETED_COHORTS)
+        return check_outcome_model(self.live.study, completions, beta, self.record.robust)
+
+
+def _imputation(findings: Findings, live: Live) -> Check:
+    if findings.record.robust:
+        return inapplicable("Imputation model", "The robust estimate does not rest on this assumption.")
+    return check_imputation(live.posterior, live.study, live.choices["imputation"])
+
+
+def _robust(findings: Findings, live: Live) -> pd.DataFrame | None:
+    """The robust estimate's summary; None where it would be this fit again."""
+    if findings.record.robust or live.study.cohort.measurements.complete.all():
+        return None
+    if live.make_robust is None:
+        raise DataError("These draws came without a robust estimate. Call fit with robust=True.")
+    posterior = live.make_robust()
+    if posterior.failures:
+        raise DataError(
+            f"The robust estimate failed its diagnostics: {'; '.join(posterior.failures)}. {posterior.remedy}"
+        )
+    return replace(findings.record, beta=posterior.beta, mixing=posterior.mixing).summary()
+
+
+def _robustness(findings: Findings, live: Live) -> Check:
+    if findings.record.robust:
+        return inapplicable(
+            robustness.TITLE,
+            "This is the robust estimate. To compare the two, check a fit without robust=True.",
+        )
+    if (robust := findings["robust"]) is None:
+        return inapplicable(robustness.TITLE, "Nothing is missing, so the robust estimate is this one.")
+    return robustness.check_robustness(findings.record.summary(), robust)
+
+
+_MAKERS: dict[str, Callable[[Findings, Live], Any]] = {
+    "comparison": lambda _, live: compare(live.study),
+    "imputation": _imputation,
+    "censoring": lambda findings, live: check_censoring(live.study, findings.record.robust),
+    "linearity": lambda findings, live: check_linearity(live.study, live.completed, findings.record.robust),
+    "proportional_hazards": lambda findings, _: findings.outcome_checks[0],
+    "auxiliary": lambda findings, _: findings.outcome_checks[1],
+    "robust": _robust,
+    "robustness": _robustness,
+    "evidence": lambda _, live: live.posterior.evidence(),
+    "parameters": lambda _, live: parameter_dataset(live.imputations),
+    "data": lambda _, live: live.data(),
+}
+_IN_WORDS = {
+    **{name: f"check of {name}" for name in ("censoring", "linearity", "robustness")},
+    "robust": "robust estimate",
+}

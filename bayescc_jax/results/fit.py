@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -13,15 +14,19 @@ from jaxtyping import Float
 from bayescc_jax.errors import ConvergenceWarning, DataError, whole_number
 from bayescc_jax.inference.posterior import Posterior
 from bayescc_jax.results import datasets, prediction, storage
-from bayescc_jax.results.checks.base import Check
+from bayescc_jax.results.advice import Advice, advise
+from bayescc_jax.results.checks.base import Check, inapplicable
 from bayescc_jax.results.checks.prior import check_prior
 from bayescc_jax.results.comparison import Comparison
-from bayescc_jax.results.findings import Findings, Live, Unavailable
+from bayescc_jax.results.findings import Findings, Unavailable
 from bayescc_jax.results.imputed import completed_table
+from bayescc_jax.results.live import Live
+from bayescc_jax.results.plots.estimates import plot_forest
+from bayescc_jax.results.plots.risk import plot_risk
+from bayescc_jax.results.plots.style import positions_of
 from bayescc_jax.results.prediction import Prediction
 from bayescc_jax.results.printing import Facts, Page
 from bayescc_jax.results.record import Record, record_of
-from bayescc_jax.results.summary import summary_columns
 from bayescc_jax.runtime.progress import Progress
 from bayescc_jax.study.study import Study
 
@@ -59,7 +64,7 @@ class Fit:
     @property
     def beta(self) -> Float[np.ndarray, "chains draws terms"]:
         """Draws of the log hazard ratios, in the summary's order and the user's units. Read-only."""
-        draws = self._record.beta.view()
+        draws = self._record.draws()
         draws.flags.writeable = False
         return draws
 
@@ -73,24 +78,37 @@ class Fit:
         """The worst R-hat and ESS, acceptance, the longest stuck run, the log estimate's SD, and more."""
         return asdict(self._record.diagnostics)
 
-    def summary(self) -> pd.DataFrame:
-        """A row for each term.
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood, to compare formulas on the same data. It is worked out on first use."""
+        return float(self._findings["evidence"].log)
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The Monte Carlo standard error of `log_evidence`."""
+        return float(self._findings["evidence"].error)
+
+    def summary(self, cause: str | None = None) -> pd.DataFrame:
+        """A row for each term: of the event of interest, or of a `cause` that was named in `competing=`.
 
         `mean`, `sd` and the central 95% interval `lower` to `upper` are of the log hazard ratio. `hr` is
         the hazard ratio's posterior mean, with `hr_lower`, `hr_upper` and the probability `p_hr_le_1`.
         `mcse_mean`, `ess_bulk`, `ess_tail` and `r_hat` describe the draws.
         """
-        index = pd.Index(self.terms, name="term")
-        return pd.DataFrame(summary_columns(self.beta, self._record.mixing), index=index)
+        return self._record.summary(self._record.cause_named(cause))
 
     def to_arviz(self) -> Any:
-        """`beta` and the sampler's statistics: a DataTree, or InferenceData for ArviZ before 1.0."""
+        """`beta`, the log prior and the sampler's statistics: a DataTree, or InferenceData before ArviZ 1.0.
+
+        There is no `log_likelihood`, so `arviz.loo` does not apply: risk sets tie people together, and the
+        partial likelihood has no factor for each. Compare formulas by `log_evidence`.
+        """
         return datasets.to_arviz(self._record)
 
     def survival(
         self, new_rows: Any, times: Any, start: Any = None
     ) -> Float[np.ndarray, "chains draws rows times"]:
-        """Draws of the probability of being free of the event at each time.
+        """Draws of the probability of being free of the event, and of any competing one, at each time.
 
         Args:
             new_rows: A table with every covariate and stratum, in the units and spelling of the data.
@@ -102,34 +120,48 @@ class Fit:
         """
         return Prediction.of(self._record, new_rows, times, start).warned().survival()
 
-    def risk(self, new_rows: Any, times: Any, start: Any = None) -> pd.DataFrame:
-        """Absolute risk, which is one less `survival`, with the same arguments.
+    def incidence(
+        self, new_rows: Any, times: Any, start: Any = None, *, cause: str | None = None
+    ) -> Float[np.ndarray, "chains draws rows times"]:
+        """Draws of the cumulative incidence: the probability of the event by each time, before any other.
+
+        The arguments are those of `survival`, and `cause` asks for a competing event's incidence. All the
+        incidences and `survival` sum to one.
+        """
+        return Prediction.of(self._record, new_rows, times, start, cause).warned().incidence()
+
+    def risk(self, new_rows: Any, times: Any, start: Any = None, *, cause: str | None = None) -> pd.DataFrame:
+        """Absolute risk, as a table of `incidence` with the same arguments.
 
         Returns:
             A line for each `row` and `time`: `mean`, `sd`, the central 95% interval `lower` to `upper`,
             and whether the time is `beyond_follow_up`.
         """
-        asked = Prediction.of(self._record, new_rows, times, start).warned()
-        return asked.table("row", prediction.row_labels(new_rows, len(asked.design)))
+        asked = Prediction.of(self._record, new_rows, times, start, cause).warned()
+        return asked.table("row", prediction.row_labels(new_rows, len(asked.stratum)))
 
-    def baseline_hazard(self, times: Any, *, centred: bool = False) -> pd.DataFrame:
+    def baseline_hazard(self, times: Any, *, centred: bool = False, cause: str | None = None) -> pd.DataFrame:
         """The cumulative baseline hazard for each `stratum` and `time`, with the columns of `risk`.
 
         Args:
             times: Points on the fit's time axis.
             centred: Give it for terms at their means where measured, and not at zero.
+            cause: As for `summary`.
         """
-        asked = prediction.baseline_prediction(self._record, times, centred).warned()
+        asked = prediction.baseline_prediction(self._record, times, centred, cause).warned()
         return asked.table("stratum", self._record.encoding.stratum_labels, as_risk=False)
 
-    def contrast(self, rows: Any, reference: Any) -> pd.DataFrame:
+    def contrast(self, rows: Any, reference: Any, *, cause: str | None = None) -> pd.DataFrame:
         """The hazard ratio of each row against a reference, with the first eight columns of `summary`.
+
+        With `period()` in the formula there is a line for each row and period.
 
         Args:
             rows: A table with every covariate. A composition is given in raw shares.
             reference: One such row, or one for each of `rows`.
+            cause: As for `summary`.
         """
-        return prediction.contrast(self._record, rows, reference)
+        return prediction.contrast(self._record, rows, reference, cause)
 
     def imputation_parameters(self) -> "xr.Dataset":
         """Posterior draws of the imputation model's parameters, with labelled axes, in the user's units."""
@@ -161,8 +193,24 @@ class Fit:
         """Test each term for a hazard ratio that changes with time."""
         return deepcopy(self._findings["proportional_hazards"])
 
+    def check_censoring(self) -> Check:
+        """Test whether leaving the study depends on an expensive column. The posterior assumes not."""
+        return deepcopy(self._findings["censoring"])
+
+    def check_linearity(self) -> Check:
+        """Test whether each continuous column's dose-response is as the formula says."""
+        return deepcopy(self._findings["linearity"])
+
+    def check_robustness(self) -> Check:
+        """Make the robust estimate, and test whether it differs by more than chance and by enough to matter."""
+        return deepcopy(self._findings["robustness"])
+
     def check_prior(self) -> Check:
         """Measure how far each term's posterior depends on the prior, by power-scaling."""
+        if "log_prior" not in self._record.stats:
+            return inapplicable(
+                "Prior sensitivity", "These draws cannot be reweighted. Refit with another prior."
+            )
         return check_prior(self.terms, self.beta, self._record.stats["log_prior"])
 
     def plot_forest(self, ax: "Axes | None" = None, *, terms: Any = None) -> "Axes":
@@ -173,21 +221,22 @@ class Fit:
             terms: Those to show, in order. By default, all. A factor stands for all its levels, and a
                 composition's part for its log-ratio.
         """
-        from bayescc_jax.results.plots.estimates import plot_forest
-        from bayescc_jax.results.plots.style import positions_of
-
-        return plot_forest(self.summary(), self._comparison, positions_of(terms, self._record.encoding), ax)
+        return plot_forest(self._record, self._comparison, positions_of(terms, self._record.encoding), ax)
 
     def plot_risk(
-        self, new_rows: Any, times: Any = None, ax: "Axes | None" = None, *, start: Any = None
+        self,
+        new_rows: Any,
+        times: Any = None,
+        ax: "Axes | None" = None,
+        *,
+        start: Any = None,
+        cause: str | None = None,
     ) -> "Axes":
         """A curve of absolute risk with a 95% band for each row, labelled by a DataFrame's index.
 
         The arguments are those of `risk`. By default the times cover follow-up.
         """
-        from bayescc_jax.results.plots.risk import plot_risk
-
-        return plot_risk(self._record, new_rows, times, start, ax)
+        return plot_risk(self._record, new_rows, times, start, cause, ax)
 
     def save(self, path: str | os.PathLike, overwrite: bool = False, include_data: bool = False) -> None:
         """Write one netCDF file, which `load` and ArviZ open. The checks are run first, to be stored.
@@ -207,7 +256,14 @@ class Fit:
         live = self._live("go on. Call fit again with more draws")
         with Progress(progress) as bar:
             posterior = live.posterior.extend(whole_number("draws", draws, 1), bar)
-        return finished_fit(posterior, live.study, live.choices, live.warnings)
+        return finished_fit(
+            posterior,
+            live.study,
+            live.choices,
+            live.warnings,
+            robust=self._record.robust,
+            make_robust=live.make_robust,
+        )
 
     def __repr__(self) -> str:
         return self._page().text()
@@ -223,18 +279,18 @@ class Fit:
     def _page(self, checked: bool = True) -> Page:
         """The checks take seconds, for which someone who has pressed Ctrl-C should not have to wait."""
         if not checked or self._record.diagnostics.interrupted:
-            skipped = "After an interruption, the imputation check and any weighted estimate are left out."
-            return Page.of(self._record, self.summary(), None, [("Unchecked", skipped)])
-        remarks = []
+            skipped = "After an interruption, the model checks and any weighted estimate are left out."
+            return Page.of(self._record, None, None, [("Unchecked", skipped)])
+        remarks, advice = [], self._advice()
         if isinstance(comparison := self._findings.attempt("comparison"), Unavailable):
             remarks.append(("Weighted", f"No estimate to compare with. {comparison.reason}"))
-        return Page.of(self._record, self.summary(), self._comparison, remarks + self._imputation_remarks())
+        return Page.of(self._record, self._comparison, advice.robust, remarks + advice.remarks)
+
+    def _advice(self) -> Advice:
+        return advise(self._findings)
 
     def _imputation_remarks(self) -> Facts:
-        if isinstance(check := self._findings.attempt("imputation"), Unavailable):
-            return [("Unchecked", f"The imputation model was not checked. {check.reason}")]
-        misfit = f"Imputation model: {check.verdict} See fit.check_imputation()."
-        return [("MISFIT", misfit)] if check.flagged else []
+        return self._advice().remarks
 
     def _live(self, purpose: str) -> Live:
         if self._findings.live is None:
@@ -264,7 +320,13 @@ def load(path: str | os.PathLike) -> Fit:
 
 
 def finished_fit(
-    posterior: Posterior, study: Study, choices: dict[str, str], doubts: tuple[str, ...] = ()
+    posterior: Posterior,
+    study: Study,
+    choices: dict[str, str],
+    doubts: tuple[str, ...] = (),
+    *,
+    robust: bool = False,
+    make_robust: Callable[[], Posterior] | None = None,
 ) -> Fit:
     """Wrap a posterior for the caller of a public function, warning if it failed its checks.
 
@@ -273,8 +335,10 @@ def finished_fit(
         study: What they were fitted to.
         choices: The "imputation" model and the "prior", in words.
         doubts: The warnings already given about the data and the model, to be printed with the fit.
+        robust: Whether the draws are the robust estimate's.
+        make_robust: Gives the robust estimate of the same study, for when a check fails.
     """
-    record = record_of(posterior, study, choices, doubts)
+    record = record_of(posterior, study, choices, doubts, robust)
     if record.failures:
         warnings.warn(record.alarm, ConvergenceWarning, stacklevel=3)
-    return Fit(record, Findings(Live(posterior, study, choices, doubts)))
+    return Fit(record, Findings(record, Live(posterior, study, choices, doubts, make_robust)))

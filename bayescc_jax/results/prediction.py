@@ -1,7 +1,7 @@
 """Survival, absolute risk and contrasts for new rows."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,37 +11,44 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from bayescc_jax.errors import DataError, DataWarning
-from bayescc_jax.results.record import Baseline, Record
+from bayescc_jax.results.hazards import Draws, Exposure, StratumHazards
+from bayescc_jax.results.record import Record
 from bayescc_jax.results.summary import INTERVAL, hazard_ratio_columns
+from bayescc_jax.runtime.resources import free_memory
 
 _VALUES_AT_ONCE = 4_000_000
+
+Quantity = Callable[[StratumHazards, Exposure], Draws]
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """Checked rows and times at which to evaluate a fit's cumulative hazard.
+    """Checked rows and times at which to evaluate a fit's hazards.
 
     Attributes:
-        design: The rows' terms, less the baseline's centre.
-        start: Minus infinity where the whole time axis counts.
+        rows: They start at minus infinity where the whole time axis counts.
+        cause: Whose risk is asked for.
     """
 
     record: Record
-    design: Float[np.ndarray, "rows terms"]
+    rows: Exposure
     stratum: Int[np.ndarray, " rows"]
-    start: Float[np.ndarray, " rows"]
     times: Float[np.ndarray, " times"]
+    cause: int = 0
 
     @classmethod
-    def of(cls, record: Record, new_rows: Any, times: Any, start: Any) -> "Prediction":
-        design = record.encoding.design(new_rows) - record.baseline.centre
+    def of(
+        cls, record: Record, new_rows: Any, times: Any, start: Any, cause: str | None = None
+    ) -> "Prediction":
+        design = design_by_period(record, new_rows)
         starts = np.array([-np.inf]) if start is None else read_times(record, start, "start")
         if len(starts) not in (1, len(design)):
             raise DataError(
                 f"start has {len(starts)} values for {len(design)} rows. Give one, or one for each row."
             )
-        stratum, starts = record.encoding.strata(new_rows), np.broadcast_to(starts, len(design))
-        return cls(record, design, stratum, starts, read_times(record, times, "times"))
+        rows = Exposure(design, np.broadcast_to(starts, len(design)), np.full(len(design), np.inf))
+        stratum = record.encoding.strata(new_rows)
+        return cls(record, rows, stratum, read_times(record, times, "times"), record.cause_named(cause))
 
     @property
     def beyond_follow_up(self) -> Bool[np.ndarray, "rows times"]:
@@ -50,7 +57,8 @@ class Prediction:
     def warned(self) -> "Prediction":
         """Warn the caller of a method of `Fit` about times at which nobody was observed."""
         first, last = self.record.baseline.follow_up[self.stratum].T
-        where = " in the row's stratum" if len(self.record.baseline.follow_up) > 1 else ""
+        strata = len(self.record.encoding.stratum_labels)
+        where = " in the row's stratum" if strata > 1 else ""
         if (beyond := self.beyond_follow_up).any():
             row, time = np.argwhere(beyond)[0]
             message = (
@@ -58,20 +66,20 @@ class Prediction:
                 "data hold no hazard after that, so the risk is understated. Ask for earlier times."
             )
             warnings.warn(message, DataWarning, stacklevel=3)
-        if (early := np.isfinite(self.start) & (self.start < first)).any():
+        if (early := np.isfinite(self.rows.start) & (self.rows.start < first)).any():
             message = (
-                f"start={self.start[early][0]:g} is before follow-up begins{where}, at {first[early][0]:g}. "
+                f"start={self.rows.start[early][0]:g} is before follow-up begins{where}, at {first[early][0]:g}. "
                 "The data hold no hazard before that, so the risk is understated. Start later."
             )
             warnings.warn(message, DataWarning, stacklevel=3)
-        if (eventless := ~np.isin(self.stratum, self.record.baseline.stratum)).any():
+        if (eventless := ~np.isin(self.cause * strata + self.stratum, self.record.baseline.stratum)).any():
             label = self.record.encoding.stratum_labels[self.stratum[eventless][0]]
             message = (
                 f"The stratum {label} has no events, so its risk is zero with no measure of uncertainty. "
                 "Merge it with another stratum."
             )
             warnings.warn(message, DataWarning, stacklevel=3)
-        begins = np.maximum(self.start, first)
+        begins = np.maximum(self.rows.start, first)
         if self.times.size and (too_soon := self.times.max() < begins).any():
             message = (
                 f"Every time is before {begins[too_soon][0]:g}, where risk begins to accrue, so the risk is "
@@ -81,82 +89,74 @@ class Prediction:
         return self
 
     def survival(self) -> Float[np.ndarray, "chains draws rows times"]:
-        import psutil
+        return self._draws("survival", StratumHazards.survival)
 
-        shape = (*self.record.beta.shape[:2], len(self.design), len(self.times))
-        if (size := 8 * np.prod(shape, dtype=float)) > psutil.virtual_memory().available:
-            raise DataError(
-                f"Draws of survival with shape {shape} would take {size / 1e9:,.0f} GB, more than is free. "
-                "Use fit.risk, which keeps only their summaries, or fewer rows or times."
-            )
-        survival = np.empty(shape)
-        for rows, hazard in self._hazards():
-            survival[:, :, rows] = np.exp(-hazard).reshape(*shape[:2], *hazard.shape[1:])
-        return survival
+    def incidence(self) -> Float[np.ndarray, "chains draws rows times"]:
+        return self._draws("incidence", self._incidence)
 
     def table(self, name: str, labels: Any, as_risk: bool = True) -> pd.DataFrame:
         """The posterior of the risk, or of the cumulative hazard, with a line for each row and time."""
-        columns = np.empty((4, len(self.design), len(self.times)))
-        for rows, hazard in self._hazards():
-            draws = -np.expm1(-hazard) if as_risk else hazard
+        columns = np.empty((4, len(self.stratum), len(self.times)))
+        for rows, draws in self._in_blocks(self._incidence if as_risk else self._hazard):
             sd = draws.std(axis=0, ddof=min(1, len(draws) - 1))
             columns[:, rows] = [draws.mean(axis=0), sd, *np.quantile(draws, INTERVAL, axis=0)]
         return pd.DataFrame(
             {
                 name: pd.Index(labels).to_flat_index().repeat(len(self.times)),
-                "time": np.tile(self.times, len(self.design)),
+                "time": np.tile(self.times, len(self.stratum)),
                 **dict(zip(("mean", "sd", "lower", "upper"), columns.reshape(4, -1), strict=True)),
                 "beyond_follow_up": self.beyond_follow_up.ravel(),
             }
         )
 
-    def _hazards(self) -> Iterator[tuple[np.ndarray, Float[np.ndarray, "pooled chosen times"]]]:
-        """Draws of the hazard in (start, time], for a few rows at once."""
-        beta = self.record.beta.reshape(-1, self.design.shape[1])
-        step = max(_VALUES_AT_ONCE // (len(beta) * len(self.times)), 1)
+    def _incidence(self, hazards: StratumHazards, rows: Exposure) -> Draws:
+        return hazards.incidence(rows, self.cause)
+
+    def _hazard(self, hazards: StratumHazards, rows: Exposure) -> Draws:
+        return hazards.hazard(rows, self.cause)
+
+    def _draws(self, name: str, quantity: Quantity) -> Float[np.ndarray, "chains draws rows times"]:
+        shape = (*self.record.beta.shape[:2], len(self.stratum), len(self.times))
+        if (size := 8 * np.prod(shape, dtype=float)) > free_memory():
+            raise DataError(
+                f"Draws of {name} with shape {shape} would take {size / 1e9:,.0f} GB, more than is free. "
+                "Use fit.risk, which keeps only their summaries, or fewer rows or times."
+            )
+        found = np.empty(shape)
+        for rows, draws in self._in_blocks(quantity):
+            found[:, :, rows] = draws.reshape(*shape[:2], *draws.shape[1:])
+        return found
+
+    def _in_blocks(self, quantity: Quantity) -> Iterator[tuple[np.ndarray, Draws]]:
+        """Draws for a few rows at once, to bound the memory."""
         for stratum in np.unique(self.stratum):
-            curve = _Curve(self.record.baseline, stratum)
-            members, at_times = np.flatnonzero(self.stratum == stratum), curve(self.times)
+            hazards = StratumHazards(self.record, stratum, self.times)
+            step = max(_VALUES_AT_ONCE // (self.record.beta[..., 0].size * len(hazards.steps)), 1)
+            members = np.flatnonzero(self.stratum == stratum)
             for rows in np.split(members, range(step, len(members), step)):
-                accrued = np.maximum(at_times[:, None] - curve(self.start[rows])[..., None], 0)
-                # On the log scale, an overflowing relative risk times no hazard is still none.
-                with np.errstate(divide="ignore", over="ignore"):
-                    hazard = np.exp(np.log(accrued) + (beta @ self.design[rows].T)[..., None])
-                yield rows, hazard
+                yield rows, quantity(hazards, self.rows[rows])
 
 
-class _Curve:
-    """Draws of one stratum's cumulative baseline hazard, as a function of time."""
-
-    def __init__(self, baseline: Baseline, stratum: int) -> None:
-        own = baseline.stratum == stratum
-        bins, first, position = np.unique(baseline.bin[own], return_index=True, return_inverse=True)
-        logs = baseline.log_increments.reshape(-1, baseline.log_increments.shape[-1])[:, bins]
-        # An empty bin comes first, for times before any event.
-        self._increments = np.pad(np.exp(logs, dtype=float), ((0, 0), (1, 0)))
-        self._before = np.pad(self._increments[:, :-1].cumsum(axis=1), ((0, 0), (1, 0)))
-        shares = np.append(0, baseline.share[own].cumsum())
-        self._share = np.append(0, shares[1:] - shares[first][position])
-        self._time, self._bin = baseline.time[own], np.append(0, position + 1)
-
-    def __call__(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "pooled times"]:
-        passed = np.searchsorted(self._time, times, side="right")
-        bins = self._bin[passed]
-        return self._before[:, bins] + self._increments[:, bins] * self._share[passed]
+def design_by_period(record: Record, new_rows: Any) -> Float[np.ndarray, "rows periods terms"]:
+    first = record.encoding.design(new_rows)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they were given for the first
+        later = [record.encoding.design(new_rows, period=k) for k in range(1, len(record.periods))]
+    return np.stack([first, *later], axis=1)
 
 
-def baseline_prediction(record: Record, times: Any, centred: bool) -> Prediction:
+def baseline_prediction(record: Record, times: Any, centred: bool, cause: str | None) -> Prediction:
     """A row for each stratum, whose terms are zero or at their means."""
-    strata, centre = len(record.baseline.follow_up), record.baseline.centre
-    design = np.tile(0 * centre if centred else -centre, (strata, 1))
-    starts = np.full(strata, -np.inf)
-    return Prediction(record, design, np.arange(strata), starts, read_times(record, times, "times"))
+    strata = len(record.encoding.stratum_labels)
+    design = np.tile(record.means * centred, (strata, 1, 1))
+    rows = Exposure(design, np.full(strata, -np.inf), np.full(strata, np.inf))
+    times = read_times(record, times, "times")
+    return Prediction(record, rows, np.arange(strata), times, record.cause_named(cause))
 
 
-def contrast(record: Record, rows: Any, reference: Any) -> pd.DataFrame:
-    """The hazard ratio of each row against its reference."""
+def contrast(record: Record, rows: Any, reference: Any, cause: str | None) -> pd.DataFrame:
+    """The hazard ratio of each row against its reference, in each period."""
     encoding = record.encoding
-    design, base = encoding.design(rows), encoding.design(reference)
+    design, base = design_by_period(record, rows), design_by_period(record, reference)
     if len(base) not in (1, len(design)):
         raise DataError(
             f"The reference has {len(base)} rows, for {len(design)} to compare. Give one, or one for each."
@@ -169,12 +169,35 @@ def contrast(record: Record, rows: Any, reference: Any) -> pd.DataFrame:
             "A row and its reference are in different strata, whose hazards need not be proportional. Put "
             "them in the same stratum, or compare their risks with fit.risk."
         )
-    step = max(_VALUES_AT_ONCE // record.beta[..., 0].size, 1)
+    labels = row_labels(rows, len(design)).rename("row")
+    return hazard_ratios(record, design - base, labels, record.cause_named(cause))
+
+
+def hazard_ratios(
+    record: Record, differences: Float[np.ndarray, "rows periods terms"], labels: pd.Index, cause: int = 0
+) -> pd.DataFrame:
+    """The hazard ratios for these differences in the terms. With several periods, the index gains a level."""
+    beta, flat = record.draws(cause), differences.reshape(-1, len(record.terms))
+    step = max(_VALUES_AT_ONCE // beta[..., 0].size, 1)
     parts = [
-        pd.DataFrame(hazard_ratio_columns(record.beta @ differences.T))
-        for differences in np.split(design - base, range(step, len(design), step))
+        pd.DataFrame(hazard_ratio_columns(beta @ block.T))
+        for block in np.split(flat, range(step, len(flat), step))
     ]
-    return pd.concat(parts).set_axis(row_labels(rows, len(design)).rename("row"))
+    if (periods := differences.shape[1]) > 1:
+        levels = [labels.get_level_values(level).repeat(periods) for level in range(labels.nlevels)]
+        labels = pd.MultiIndex.from_arrays(
+            [*levels, pd.Index(period_labels(record) * len(labels), name="period")]
+        )
+    return pd.concat(parts).set_axis(labels)
+
+
+def period_labels(record: Record) -> list[str]:
+    def label(begins: float, ends: float) -> str:
+        if np.isinf(begins):
+            return f"up to {ends:g}"
+        return f"after {begins:g}" if np.isinf(ends) else f"{begins:g} to {ends:g}"
+
+    return [label(*each) for each in record.periods]
 
 
 def row_labels(new_rows: Any, count: int) -> pd.Index:

@@ -5,12 +5,12 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from bayescc_jax.results.comparison import Comparison
-from bayescc_jax.results.record import Record
+from bayescc_jax.results.record import ROBUST_LABEL, Record
 
-_TITLE = "Bayesian Cox regression"
 _WIDTH, _MARGIN = 110, 13
 
 Facts = list[tuple[str, str]]
@@ -27,6 +27,7 @@ class Page:
         remarks: Labelled lines for below it.
     """
 
+    title: str
     formula: str
     alarm: str | None
     design: Facts
@@ -35,18 +36,18 @@ class Page:
 
     @classmethod
     def of(
-        cls, record: Record, summary: pd.DataFrame, comparison: Comparison | None, findings: Facts
+        cls, record: Record, comparison: Comparison | None, robust: pd.DataFrame | None, findings: Facts
     ) -> "Page":
+        """`comparison` and the summary `robust` stand beside the fit's own estimates."""
         remarks = [("Diagnostics", _diagnostics(record))]
         if comparison is not None:
-            text = (
-                f"The {comparison.name} estimate's variance over the posterior's: above 1, ours is tighter."
-            )
+            text = f"The {comparison.name} estimate's variance over ours: above 1, ours is tighter."
             remarks.append(("Gain", text))
         remarks += findings
         remarks += [("Warning", text) for text in record.warnings] + [("Note", text) for text in record.notes]
-        table = _table(summary, comparison)
-        return cls(record.formula, record.alarm if record.failures else None, _design(record), table, remarks)
+        title = f"Cox regression: {ROBUST_LABEL}" if record.robust else "Bayesian Cox regression"
+        table, alarm = _table(record.summary(), comparison, robust), record.alarm if record.failures else None
+        return cls(title, record.formula, alarm, _design(record), table, remarks)
 
     def respelt(self, respell: Callable[[str], str]) -> "Page":
         """With its remedies in other words, before any line is wrapped."""
@@ -55,7 +56,7 @@ class Page:
 
     def text(self) -> str:
         paragraphs = [
-            f"{_TITLE}\n{self.formula}",
+            f"{self.title}\n{self.formula}",
             _lines(self.design),
             textwrap.fill(f"*** NOT CONVERGED *** {self.alarm}", _WIDTH) if self.alarm else "",
             _aligned(self.table),
@@ -74,7 +75,7 @@ class Page:
             table = self.table.to_html(escape=True, border=0)
         # These classes stop a notebook from reading the text between two dollar signs as mathematics.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{_TITLE}</strong><br>'
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}</strong><br>'
             f"<code>{html.escape(self.formula)}</code></p>"
             f"{_html_lines(self.design)}{alarm}{table}{_html_lines(self.remarks)}</div>"
         )
@@ -86,22 +87,33 @@ def _design(record: Record) -> Facts:
     def listed(phrases: dict[str, str]) -> list[str]:
         return [f"{counts[name]:,} {phrase}" for name, phrase in phrases.items() if counts.get(name)]
 
-    cohort = listed(
-        {"rows": "rows", "cases": "cases", "never_at_risk": "never at risk", "dropped": "dropped"}
+    members = "people" if "spells" in counts else "rows"
+    cohort = listed({"rows": members, "spells": "rows of follow-up", "cases": "cases"})
+    cohort += listed(
+        {"competing": "competing events", "never_at_risk": "never at risk", "dropped": "dropped"}
     )
     if counts["strata"] > 1:
         cohort.append(f"{counts['strata']:,} strata with their own baseline hazards")
     facts = [("Cohort", ", ".join(cohort))]
     measured = [f"{counts['measured']:,} measured in full ({counts['measured'] / counts['rows']:.1%})"]
-    measured += listed({"partly_measured": "in part", "unmeasured": "unmeasured"})
+    measured += listed(
+        {"below_limit": "below a limit", "partly_measured": "in part", "unmeasured": "unmeasured"}
+    )
     cases = "".join(f" ({each})" for each in listed({"unmeasured_cases": "of them cases"}))
     facts.append(("Measured", ", ".join(measured) + cases))
     if "subcohort" in counts:
         facts.append(
-            ("Subcohort", f"{counts['subcohort']:,} rows ({counts['subcohort'] / counts['rows']:.1%})")
+            ("Subcohort", f"{counts['subcohort']:,} {members} ({counts['subcohort'] / counts['rows']:.1%})")
         )
     named = {"Expensive": record.expensive, "Auxiliary": record.auxiliary}
     facts += [(label, ", ".join(names)) for label, names in named.items() if names]
+    if record.competing:
+        text = (
+            f"{', '.join(record.competing)}. The hazard ratios below are for the event of interest; see "
+            f"fit.summary(cause={record.competing[0]!r}). Risks are cumulative incidences, and survival is "
+            "being free of every cause."
+        )
+        facts.append(("Competing", text))
     facts += [(name.capitalize(), text) for name, text in record.choices.items()]
     run = [
         f"{settings['chains']:,} {'chain' if settings['chains'] == 1 else 'chains'} of {settings['draws']:,}",
@@ -109,6 +121,7 @@ def _design(record: Record) -> Facts:
         *([f"thinned by {settings['thin']}"] if settings["thin"] > 1 else []),
         f"seed {settings['seed']}",
         settings["precision"],
+        *([f"on {settings['device']}"] if settings.get("device") else []),
     ]
     return [*facts, ("Ties", "Breslow"), ("Draws", ", ".join(run))]
 
@@ -119,16 +132,17 @@ def _diagnostics(record: Record) -> str:
         f"R-hat {found.r_hat:.3f}",
         f"bulk ESS {found.ess_bulk:,.0f}",
         f"tail ESS {found.ess_tail:,.0f} (worst terms)",
-        f"acceptance {found.acceptance:.1%}",
-        f"longest stuck run {found.longest_stuck_run:,}",
-        f"SD of the log estimate {found.log_estimate_sd:.2f}",
     ]
+    if np.isfinite(found.acceptance):
+        parts += [f"acceptance {found.acceptance:.1%}", f"longest stuck run {found.longest_stuck_run:,}"]
+    if np.isfinite(found.log_estimate_sd):
+        parts.append(f"SD of the log estimate {found.log_estimate_sd:.2f}")
     counted = {"divergences": found.divergences, "non-finite proposals rejected": found.nonfinite_proposals}
     parts += [f"{count:,} {name}" for name, count in counted.items() if count]
     return f"{'FAILED' if record.failures else 'Converged'}: {', '.join(parts)}"
 
 
-def _table(summary: pd.DataFrame, comparison: Comparison | None) -> pd.DataFrame:
+def _table(summary: pd.DataFrame, comparison: Comparison | None, robust: pd.DataFrame | None) -> pd.DataFrame:
     columns = {
         "log HR": summary["mean"].map("{:#.3g}".format),
         "SD": summary["sd"].map("{:#.3g}".format),
@@ -137,6 +151,9 @@ def _table(summary: pd.DataFrame, comparison: Comparison | None) -> pd.DataFrame
         "ESS": summary["ess_bulk"].map("{:.0f}".format),
         "R-hat": summary["r_hat"].map("{:.3f}".format),
     }
+    if robust is not None:
+        del columns["ESS"], columns["R-hat"]  # to make room; the worst of each is among the diagnostics
+        columns["Robust HR (95% interval)"] = format_hazard_ratios(robust)
     if comparison is not None:
         columns[f"{comparison.name} HR (95% CI)"] = format_hazard_ratios(comparison.table)
         columns["gain"] = [f"{gain:.2f}" for gain in comparison.gain(summary)]

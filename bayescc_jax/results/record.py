@@ -3,39 +3,52 @@
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.errors import DataError
+from bayescc_jax.files.names import quote
 from bayescc_jax.formula.encoding import Encoding
 from bayescc_jax.inference.diagnostics import Diagnostics
 from bayescc_jax.inference.mixing import Mixing
 from bayescc_jax.inference.posterior import Baseline, Posterior
+from bayescc_jax.results.summary import summary_columns
 from bayescc_jax.study.study import Study
+
+ROBUST_LABEL = "the robust estimate, not the paper's posterior"
 
 
 @dataclass(frozen=True)
 class Record:
     """A fit's results.
 
+    Causes are numbered from 0, which is the event of interest. `beta` and `mixing` hold the terms of each
+    cause in turn, and `baseline` the strata of each.
+
     Attributes:
-        stats: For each draw: log_density, log_prior, acceptance, moved and failures.
+        stats: For each draw, those that apply of log_density, log_prior, acceptance, moved and failures.
+        means: Each term's mean where it is known, in each period of follow-up.
         counts: As in `Study`.
         choices: The imputation model, prior and sampler, in words.
         settings: chains, draws, warmup, thin, seed, precision and device, as run.
         failures: Each diagnostic that failed, in words.
         remedy: What to do about them.
         version: Of the package that made the fit.
+        robust: Whether the draws are the robust estimate's, and so not the paper's posterior.
     """
 
     formula: str
     encoding: Encoding
     expensive: tuple[str, ...]
     auxiliary: tuple[str, ...]
-    beta: Float[np.ndarray, "chains draws terms"]
+    beta: Float[np.ndarray, "chains draws coefficients"]
     stats: dict[str, Float[np.ndarray, "chains draws"]]
     baseline: Baseline
+    means: Float[np.ndarray, "periods terms"]
     mixing: Mixing
     diagnostics: Diagnostics
     counts: dict[str, int]
@@ -46,15 +59,69 @@ class Record:
     failures: tuple[str, ...]
     remedy: str
     version: str
+    robust: bool = False
 
     @property
     def alarm(self) -> str:
         """What to tell the user of a fit that failed its diagnostics."""
         return f"Do not trust this fit: {'; '.join(self.failures)}. {self.remedy}"
 
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.encoding.terms
+
+    @property
+    def competing(self) -> tuple[str, ...]:
+        """The names of causes 1, 2, ..."""
+        return getattr(self.encoding, "causes", ())
+
+    @property
+    def periods(self) -> Float[np.ndarray, "periods 2"]:
+        """Where each period of follow-up begins and ends. Without `period()` there is one, of all time."""
+        ends = [-np.inf, *getattr(self.encoding, "periods", ()), np.inf]
+        return np.column_stack([ends[:-1], ends[1:]])
+
+    @property
+    def estimate(self) -> str:
+        """What the draws are, for a legend."""
+        return "Robust estimate (not the paper's posterior)" if self.robust else "Posterior mean"
+
+    def cause_named(self, name: str | None) -> int:
+        """The number of a competing cause, or 0 for None."""
+        if name is None:
+            return 0
+        if not self.competing:
+            raise DataError("This fit has no competing cause. Leave out cause=, or fit with competing=.")
+        if name not in self.competing:
+            raise DataError(
+                f"There is no cause {name!r}. Choose among {quote(self.competing)}, or leave out cause= "
+                "for the event of interest."
+            )
+        return 1 + self.competing.index(name)
+
+    def coefficients_of(self, cause: int) -> slice:
+        return slice(cause * len(self.terms), (cause + 1) * len(self.terms))
+
+    def draws(self, cause: int = 0) -> Float[np.ndarray, "chains draws terms"]:
+        """One cause's log hazard ratios."""
+        return self.beta[..., self.coefficients_of(cause)]
+
+    def summary(self, cause: int = 0) -> pd.DataFrame:
+        mixing = Mixing(*(each[self.coefficients_of(cause)] for each in self.mixing))
+        table = pd.DataFrame(summary_columns(self.draws(cause), mixing), pd.Index(self.terms, name="term"))
+        if self.robust:
+            table.attrs["estimate"] = ROBUST_LABEL
+        return table
+
+
+class Fitted(Protocol):
+    """A `Fit`, as the functions that draw one see it."""
+
+    _record: Record
+
 
 def record_of(
-    posterior: Posterior, study: Study, choices: dict[str, str], warnings: tuple[str, ...]
+    posterior: Posterior, study: Study, choices: dict[str, str], warnings: tuple[str, ...], robust: bool
 ) -> Record:
     """Gather a fit's record. `choices` names the imputation model and the prior."""
     return Record(
@@ -65,6 +132,7 @@ def record_of(
         beta=posterior.beta,
         stats=posterior.stats,
         baseline=posterior.baseline,
+        means=_means(study.cohort, getattr(study.encoding, "periods", ())),
         mixing=posterior.mixing,
         diagnostics=posterior.diagnostics,
         counts=study.counts,
@@ -75,7 +143,17 @@ def record_of(
         failures=posterior.failures,
         remedy=posterior.remedy,
         version=_version(),
+        robust=robust,
     )
+
+
+def _means(cohort: Cohort, cuts: tuple[float, ...]) -> Float[np.ndarray, "periods terms"]:
+    period, means = np.searchsorted(cuts, cohort.time), np.empty((len(cuts) + 1, len(cohort.terms)))
+    for term, values in enumerate(cohort.design.T):
+        known = ~np.isnan(values)
+        counts = np.bincount(period[known], minlength=len(means))
+        means[:, term] = np.bincount(period[known], values[known], len(means)) / np.maximum(counts, 1)
+    return means
 
 
 @cache

@@ -58,7 +58,7 @@ def html_report(fit: Fit, source: str, reword: Reword = str) -> str:
         reword: Applied to remedies, which are written for Python.
     """
     record = fit._record
-    page = Page.of(record, fit.summary(), fit._comparison, [])
+    page = Page.of(record, fit._comparison, None, [])
     checks = {
         "Imputation model": _attempt(fit.check_imputation),
         "Auxiliaries": _attempt(fit.check_auxiliary),

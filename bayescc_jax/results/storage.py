@@ -8,30 +8,29 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from bayescc_jax.errors import DataError
 from bayescc_jax.formula.encoding import Encoding
 from bayescc_jax.inference.diagnostics import Diagnostics
 from bayescc_jax.inference.mixing import Mixing
-from bayescc_jax.results.checks.base import Check, Curve, View
-from bayescc_jax.results.comparison import Comparison
+from bayescc_jax.results.advice import CHECKS
 from bayescc_jax.results.datasets import ARVIZ_NAMES, draw_groups
 from bayescc_jax.results.findings import Findings, Unavailable
 from bayescc_jax.results.imputed import personal_parameters
+from bayescc_jax.results.plain import from_plain, to_plain
 from bayescc_jax.results.record import Baseline, Record
 from bayescc_jax.runtime.atomic import replacing
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, FORMAT_VERSION = "bayescc-jax fit", 1
+FORMAT, FORMAT_VERSION = "bayescc-jax fit", 2
 NAME_IN_FOLDER = "fit.nc"
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN = ("formula", "counts", "choices", "settings", "remedy", "version")
 _TUPLES = ("expensive", "auxiliary", "notes", "warnings", "failures")
-_FINDINGS = ("comparison", "imputation", "proportional_hazards", "auxiliary")
+_ALWAYS_FOUND = ("comparison", *CHECKS, "robust", "robustness", "evidence")
 _GROUPS = {"parameters": "imputation", "data": "constant_data"}
 _BASELINE_AXES = {
     **dict.fromkeys(("time", "stratum", "bin", "share"), ("slot",)),
@@ -51,7 +50,8 @@ def save(record: Record, findings: Findings, path: str | os.PathLike, overwrite:
         {name: (axes, getattr(record.baseline, name)) for name, axes in _BASELINE_AXES.items()}
     )
     groups = draw_groups(record) | {"baseline": baseline}
-    found = {name: findings.attempt(name) for name in _FINDINGS}
+    found = {name: findings.attempt(name) for name in _ALWAYS_FOUND}
+    found |= {name: each for name, each in findings.found.items() if name not in _GROUPS}
     if isinstance(parameters := findings.attempt("parameters"), Unavailable):
         found["parameters"] = parameters
     elif not data and findings.live and personal_parameters(findings.live.imputations, parameters):
@@ -69,8 +69,10 @@ def save(record: Record, findings: Findings, path: str | os.PathLike, overwrite:
             **{name: getattr(record, name) for name in _PLAIN + _TUPLES},
             "encoding": record.encoding.to_json(),
             "diagnostics": asdict(record.diagnostics),
+            "means": record.means,
+            "robust": record.robust,
             "mixing": record.mixing._asdict(),
-            "findings": {name: _to_plain(each) for name, each in found.items()},
+            "findings": {name: to_plain(each) for name, each in found.items()},
         },
         default=lambda numbers: numbers.tolist(),
     )
@@ -140,7 +142,7 @@ def _check_destination(path: Path, overwrite: bool) -> None:
 def _digest(text: str, groups: dict[str, "xr.Dataset"]) -> str:
     """A checksum, since HDF5 would read a damaged number without complaint."""
     digest = hashlib.sha256(text.encode())
-    for name in ("posterior", "sample_stats", "baseline", *_GROUPS.values()):
+    for name in ("posterior", "sample_stats", "log_prior", "baseline", *_GROUPS.values()):
         for key in sorted(map(str, groups.get(name, ()))):
             digest.update(np.ascontiguousarray(groups[name][key].values, "<f8").data)
     return digest.hexdigest()
@@ -148,49 +150,24 @@ def _digest(text: str, groups: dict[str, "xr.Dataset"]) -> str:
 
 def _rebuild(stored: dict[str, Any], groups: dict[str, "xr.Dataset"]) -> tuple[Record, Findings]:
     own_names = {theirs: ours for ours, theirs in ARVIZ_NAMES.items()}
-    stats = groups["sample_stats"].drop_vars("diverging")
+    stats, draws = groups["sample_stats"].drop_vars("diverging"), groups["posterior"]
+    beta = draws["beta"].values
+    if "beta_competing" in draws:
+        beta = np.dstack([beta, draws["beta_competing"].values.reshape(*beta.shape[:2], -1)])
+    # Version 1 had no periods, and no robust estimate.
+    stored = {"means": [groups["baseline"]["centre"].values], "robust": False} | stored
     record = Record(
         **{name: stored[name] for name in _PLAIN},
         **{name: tuple(stored[name]) for name in _TUPLES},  # type: ignore[arg-type]
         encoding=Encoding.from_json(stored["encoding"]),
-        beta=groups["posterior"]["beta"].values,
+        beta=beta,
+        means=np.array(stored["means"], float),
+        robust=stored["robust"],
         stats={own_names.get(str(name), str(name)): each.values for name, each in stats.items()},
         baseline=Baseline(**{name: groups["baseline"][name].values for name in _BASELINE_AXES}),
         mixing=Mixing(**{name: np.array(each, float) for name, each in stored["mixing"].items()}),
         diagnostics=Diagnostics(*(stored["diagnostics"][field.name] for field in fields(Diagnostics))),
     )
     found: dict[str, Any] = {name: groups[group] for name, group in _GROUPS.items() if group in groups}
-    found |= {name: _from_plain(each) for name, each in stored["findings"].items()}
-    return record, Findings(None, found)
-
-
-def _to_plain(finding: Check | Comparison | Unavailable | None) -> dict[str, Any] | None:
-    if finding is None:
-        return None
-    plain = {"kind": type(finding).__name__, **vars(finding)}
-    if not isinstance(finding, Unavailable):
-        table = finding.table
-        plain["table"] = {
-            "index": None if table.index.name is None else [table.index.name, table.index.tolist()],
-            "columns": {name: [each.dtype.kind, each.tolist()] for name, each in table.items()},
-        }
-    return plain
-
-
-def _from_plain(plain: dict[str, Any] | None) -> Check | Comparison | Unavailable | None:
-    if plain is None:
-        return None
-    if plain["kind"] == "Unavailable":
-        return Unavailable(plain["reason"])
-    types, stored = {"b": bool, "i": "int64", "f": float, "O": str}, plain["table"]
-    table = pd.DataFrame(
-        {k: pd.Series(cells, dtype=types[kind]) for k, (kind, cells) in stored["columns"].items()}
-    )
-    if stored["index"] is not None:
-        table.index = pd.Index(stored["index"][1], name=stored["index"][0], dtype=str)
-    if plain["kind"] == "Comparison":
-        return Comparison(plain["name"], table)
-    views = {
-        name: View(x, y, [Curve(*each) for each in curves]) for name, (x, y, curves) in plain["views"].items()
-    }
-    return Check(plain["title"], plain["verdict"], table, views)
+    found |= {name: from_plain(each) for name, each in stored["findings"].items()}
+    return record, Findings(record, None, found)

@@ -12,7 +12,14 @@ import xarray as xr
 import bayescc_jax as bcc
 from bayescc_jax.results import storage
 
-CHECKS = ("check_imputation", "check_auxiliary", "check_proportional_hazards", "check_prior")
+CHECKS = (
+    "check_imputation",
+    "check_auxiliary",
+    "check_proportional_hazards",
+    "check_prior",
+    "check_censoring",
+    "check_linearity",
+)
 VERSION_1 = Path(__file__).with_name("version_1.nc")
 
 
@@ -120,7 +127,7 @@ def test_other_files_are_refused_for_what_they_are(copy, tmp_path):
     (tmp_path / "table.csv").write_text("time,event\n1,0\n")
     xr.Dataset({"x": ("row", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with h5py.File(copy, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = storage.FORMAT_VERSION + 1
     messages = {
         "table.csv": "not a saved",
         "other.nc": "not a saved",

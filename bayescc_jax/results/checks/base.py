@@ -3,36 +3,21 @@
 import html
 import textwrap
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.results.plots.checks import plot_view
+from bayescc_jax.results.views import Curve, View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_IN_BIN = 10
 _MOST_PRINTED = 20
-
-
-class Curve(NamedTuple):
-    """Summaries of bins, which lie within about `reach` of zero if the model is right."""
-
-    name: str
-    x: list[float]
-    y: list[float]
-    reach: list[float]
-
-
-class View(NamedTuple):
-    """One plot of a check. Its curves come in order of concern."""
-
-    xlabel: str
-    ylabel: str
-    curves: list[Curve]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,8 +48,6 @@ class Check:
             ax: Where to draw. By default, in a new figure.
             view: One of `views`. By default, the first.
         """
-        from bayescc_jax.results.plots.checks import plot_view
-
         if view is not None and view not in self.views:
             raise DataError(f"This check has no view {view!r}. Its views are {list(self.views)}.")
         return plot_view(self.title, self.views.get(view or next(iter(self.views), "")), ax)
@@ -91,9 +74,20 @@ class Check:
         return ordered.head(count), f"The other {len(ordered) - count} are in .table."
 
 
-def adjusted(p: Float[np.ndarray, " tests"]) -> Float[np.ndarray, " tests"]:
-    """Bonferroni's adjustment for the tests that could be made."""
-    return np.minimum(p * np.isfinite(p).sum(), 1)
+def inapplicable(title: str, reason: str) -> Check:
+    """A check with no tests, of something that this fit does not assume."""
+    return Check(title, reason, pd.DataFrame({"flag": np.zeros(0, bool)}), {})
+
+
+def judged(table: pd.DataFrame, p: Float[np.ndarray, " tests"], level: float) -> pd.DataFrame:
+    """Add the columns p, p_adjusted and flag. The adjustment is Bonferroni's, for the tests that were made."""
+    adjusted = np.minimum(p * np.isfinite(p).sum(), 1)
+    return table.assign(p=p, p_adjusted=adjusted, flag=adjusted < level)
+
+
+def by_concern(table: pd.DataFrame) -> list:
+    """The index of a table of tests, from the smallest p."""
+    return list(table.sort_values("p", kind="stable").index)
 
 
 def bins_of(x: Float[np.ndarray, " rows"], most: int = 8) -> list[Int[np.ndarray, " members"]]:
@@ -113,6 +107,22 @@ def binned_means(name: str, x: np.ndarray, y: np.ndarray, variance: np.ndarray |
         [float(x[rows].mean()) for rows in bins],
         [float(y[rows].mean()) for rows in bins],
         [float(1.96 * np.sqrt(variance[rows].sum()) / len(rows)) for rows in bins],
+    )
+
+
+def excess_events(
+    name: str, x: np.ndarray, event: np.ndarray, expected: np.ndarray, weights: np.ndarray | float = 1.0
+) -> Curve:
+    """Observed over expected events, less 1, by bins of x. A row stands for `weights` rows of the cohort."""
+    weights = np.broadcast_to(weights, x.shape)
+    x, event, expected, weights = (each[weights > 0] for each in (x, event, expected, weights))
+    variance = weights * expected + weights * np.maximum(weights - 1, 0) * (event - expected) ** 2
+    bins = [(rows, total) for rows in bins_of(x, most=6) if (total := weights[rows] @ expected[rows]) > 0]
+    return Curve(
+        name,
+        [float(x[rows].mean()) for rows, _ in bins],
+        [float(weights[rows] @ event[rows] / total - 1) for rows, total in bins],
+        [float(1.96 * np.sqrt(variance[rows].sum()) / total) for rows, total in bins],
     )
 
 

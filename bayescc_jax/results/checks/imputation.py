@@ -13,15 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.errors import DataError
-from bayescc_jax.imputation.features import LogColumn
-from bayescc_jax.inference.imputations import Imputations
-from bayescc_jax.results.checks.base import Check, Curve, View, adjusted, binned_means, listed
+from bayescc_jax.inference.posterior import Posterior
+from bayescc_jax.results.checks.base import Check, binned_means, judged, listed
 from bayescc_jax.results.checks.predictions import Predictions
+from bayescc_jax.results.people import end_spells
+from bayescc_jax.results.views import Curve, View
+from bayescc_jax.study.study import Study
 
 LEVEL = 0.01
 SMALLEST_EFFECT = 0.1
@@ -53,27 +55,34 @@ class _Direction(NamedTuple):
     values: Float[np.ndarray, " rows"]
 
 
-def check_imputation(imputations: Imputations, subcohort: Bool[np.ndarray, " rows"] | None) -> Check:
-    """Predict the measured subcohort, or without one the measured non-cases, and test the errors."""
-    if imputations.model is None:
+def check_imputation(posterior: Posterior, study: Study, model: str) -> Check:
+    """Predict the measured subcohort, or without one the measured non-cases, and test the errors.
+
+    `model` describes the imputation model, so that the verdict does not recommend what was already done.
+    """
+    cohort, measurements, rng = study.cohort, study.cohort.measurements, np.random.default_rng(0)
+    if measurements.complete.all():
         return Check(_TITLE, "Nothing is missing, so nothing is imputed.", _table([]), {})
-    measurements, rng = imputations.cohort.measurements, np.random.default_rng(0)
-    rows, described = _reference_rows(measurements, imputations.cohort.event, subcohort, rng)
-    predictions = Predictions.of(imputations, rows, rng)
+    rows, described = _reference_rows(measurements, cohort.is_case, study.subcohort, rng)
+    predictions, first = Predictions.of(posterior, cohort, rows, rng), end_spells(cohort)[0]
+    limits = (
+        np.full(measurements.values.shape, np.nan) if measurements.limits is None else measurements.limits
+    )
+    limits, assayed = limits[rows].T, measurements.assayed[rows].T
     values, names = measurements.values[rows].T, measurements.predictor_names
 
     tests: list[_Test] = []
     curves: dict[str, list[Curve]] = {}
     for index, column in enumerate(measurements.columns):
-        if (known := ~np.isnan(values[index])).sum() < _FEWEST_ROWS:
+        if (known := assayed[index]).sum() < _FEWEST_ROWS:
             continue
         predictors = dict(zip(names, measurements.predictors[rows[known]].T, strict=True))
-        interactions = _left_out(imputations.cohort, rows[known])
+        interactions = _left_out(cohort, first[rows[known]])
         directions = _directions(predictors)
         directions += [_Direction("interaction", *each) for each in interactions.items()]
         predictors |= {term: each * np.sqrt(len(each)) for term, each in interactions.items()}
         if column.levels is None:
-            quantiles = predictions.quantile_of(index, values[index], rng)[known]
+            quantiles = predictions.quantile_of(index, values[index], rng, limits[index])[known]
             quantiles = predictions.as_if_new(index, quantiles, rng)
             tests += _continuous_tests(column.name, quantiles, directions)
             drawn = list(_continuous_curves(column.name, quantiles, predictors))
@@ -91,21 +100,23 @@ def check_imputation(imputations: Imputations, subcohort: Bool[np.ndarray, " row
         raise DataError(
             f"No expensive column is measured in {_FEWEST_ROWS} rows, too few to check its model."
         )
-    tests += _dependence_tests([column.name for column in measurements.columns], values, predictions, rng)
+    tests += _dependence_tests(
+        [column.name for column in measurements.columns], values, limits, predictions, rng
+    )
     table = _table(tests)
     loggable = [
         column.name
         for column, measured in zip(measurements.columns, measurements.values.T, strict=True)
-        if np.nanmin(measured) > 0 and not isinstance(column, LogColumn)
+        if not (measured <= 0).any() and f"log({column.name})" not in model
     ]
-    return Check(_TITLE, _verdict(table, described, loggable), table, _views(table, curves))
+    return Check(_TITLE, _verdict(table, described, loggable, model), table, _views(table, curves))
 
 
 def _reference_rows(
     measurements: Measurements, event: np.ndarray, subcohort: np.ndarray | None, rng: np.random.Generator
 ) -> tuple[np.ndarray, str]:
     """Cases are a last resort: their values would also test the form of the Cox model."""
-    measured = ~np.isnan(measurements.values).all(axis=1)
+    measured = measurements.assayed.any(axis=1)
     groups = {"members of the subcohort": subcohort, "non-cases": ~event, "rows": measured}
     for name, group in groups.items():
         if group is not None and len(rows := np.flatnonzero(group & measured)) >= _FEWEST_ROWS:
@@ -130,7 +141,7 @@ def _directions(predictors: dict[str, np.ndarray]) -> list[_Direction]:
     return directions
 
 
-def _left_out(cohort: Cohort, rows: np.ndarray) -> dict[str, np.ndarray]:
+def _left_out(cohort: Cohort, spells: np.ndarray) -> dict[str, np.ndarray]:
     """The Cox model's cheap terms, such as interactions, net of the predictors and with unit length.
 
     Any that predicts an expensive column and is left out of its model takes the credit for its effect.
@@ -138,7 +149,10 @@ def _left_out(cohort: Cohort, rows: np.ndarray) -> dict[str, np.ndarray]:
     cheap = [term for term, feature in enumerate(cohort.features) if feature is None]
     terms, predictors = (
         each - each.mean(axis=0)
-        for each in (cohort.multipliers[rows][:, cheap], cohort.measurements.predictors[rows])
+        for each in (
+            cohort.multipliers[spells][:, cheap],
+            cohort.measurements.predictors[cohort.person[spells]],
+        )
     )
     predictors /= np.maximum(np.linalg.norm(predictors, axis=0), 1e-300)
     net = terms - predictors @ np.linalg.lstsq(predictors, terms)[0]
@@ -195,15 +209,25 @@ def _signed_root(found: np.ndarray, offset: np.ndarray, direction: np.ndarray) -
 
 
 def _dependence_tests(
-    names: list[str], values: np.ndarray, predictions: Predictions, rng: np.random.Generator
+    names: list[str],
+    values: np.ndarray,
+    limits: np.ndarray,
+    predictions: Predictions,
+    rng: np.random.Generator,
 ) -> Iterator[_Test]:
     """For each pair of columns, the correlation of their quantiles against that in replicates."""
     if len(names) < 2:
         return
+    # Replicates must lose as much as the measurements did, so all are cut at a column's highest limit.
+    values, floors = np.fmax(values, limits), np.fmax.reduce(limits, axis=1)
+
+    def quantiles(column: int, found: np.ndarray) -> np.ndarray:
+        return predictions.quantile_of(
+            column, found, rng, np.where(found <= floors[column], floors[column], np.nan)
+        )
+
     sets = [values, *(predictions.replicate(rng) for _ in range(_REPLICATES))]
-    centred = np.array(
-        [[predictions.quantile_of(*each, rng) - 0.5 for each in enumerate(one)] for one in sets]
-    )
+    centred = np.array([[quantiles(*each) - 0.5 for each in enumerate(one)] for one in sets])
     for a, b in combinations(range(len(names)), 2):
         if (known := ~np.isnan(values[[a, b]]).any(axis=0)).sum() >= _FEWEST_ROWS:
             products = centred[:, a, known] * centred[:, b, known]
@@ -244,9 +268,8 @@ def _table(tests: list[_Test]) -> pd.DataFrame:
     table = pd.DataFrame(tests, columns=list(_Test._fields))
     table = table.astype({"column": str, "aspect": str, "against": str, "rows": "int64", "z": float})
     table["effect"] = table["z"] / np.sqrt(table["rows"])
-    table["p"] = 2 * ndtr(-table["z"].abs())
-    table["p_adjusted"] = adjusted(table["p"].to_numpy())
-    table["flag"] = (table["p_adjusted"] < LEVEL) & (table["effect"].abs() >= SMALLEST_EFFECT)
+    table = judged(table, 2 * ndtr(-table["z"].abs().to_numpy()), LEVEL)
+    table["flag"] &= table["effect"].abs() >= SMALLEST_EFFECT
     return table
 
 
@@ -254,7 +277,7 @@ def _by_concern(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[np.lexsort([-table["z"].abs().fillna(0), ~table["flag"]])]
 
 
-def _verdict(table: pd.DataFrame, rows: str, loggable: list[str]) -> str:
+def _verdict(table: pd.DataFrame, rows: str, loggable: list[str], model: str) -> str:
     flagged = _by_concern(table[table["flag"]])
     if flagged.empty:
         return f"No clear misfit to {rows}, in {len(table):,} tests."
@@ -268,15 +291,15 @@ def _verdict(table: pd.DataFrame, rows: str, loggable: list[str]) -> str:
 
     aspects = flagged["aspect"]
     skewed = flagged["column"][(aspects == "skew") & (flagged["z"] > 0) & flagged["column"].isin(loggable)]
-    remedy = "A numpyro model can follow the data more closely."
-    if len(skewed):
-        remedy = f"Try imputation=Regression(log={list(skewed)}), or a numpyro model."
-    elif (aspects == "trend").any():
-        remedy = "Use an imputation model that depends on the predictor."
-    elif (aspects == "interaction").any():
+    remedy = "Try imputation='flexible'."
+    if (aspects == "interaction").any() and not len(skewed):
         remedy = "Add the interaction to auxiliary=, written as in the formula."
-    elif aspects.str.startswith("non-linearity").any():
+    elif aspects.str.startswith("non-linearity").all():
         remedy = "Add the predictor's square, or a spline of it, to auxiliary=."
+    elif "flexible" in model.lower():
+        remedy = "Use robust=True."
+    elif len(skewed):
+        remedy = f"Try imputation=Regression(log={list(skewed)}), or imputation='flexible'."
     return f"Clear misfit to {rows}: {listed(named)}. The hazard ratios may be biased. {remedy}"
 
 

@@ -1,11 +1,16 @@
 """The imputation model's predictions for rows whose values were measured, and are hidden from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayescc_jax.inference.imputations import Imputations, outcome_log_likelihood
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cox.sums import RiskSums, sum_by
+from bayescc_jax.imputation.features import in_original_units
+from bayescc_jax.inference.posterior import Posterior
 
 _DRAWS, _CANDIDATES_PER_DRAW = 16, 32
 _ROWS_FOR_LEVERAGE = 100
@@ -28,27 +33,25 @@ class Predictions:
 
     @classmethod
     def of(
-        cls, imputations: Imputations, rows: Int[np.ndarray, " rows"], rng: np.random.Generator
+        cls, posterior: Posterior, cohort: Cohort, rows: Int[np.ndarray, " rows"], rng: np.random.Generator
     ) -> "Predictions":
+        """Predict these people, who are in ascending order."""
         from scipy.special import logsumexp, ndtri
 
-        cohort, model, count = imputations.cohort, imputations.model, _CANDIDATES_PER_DRAW
-        assert model is not None
-        hidden = replace(
-            cohort.measurements, values=np.broadcast_to(np.nan, cohort.measurements.values.shape)
-        )
-        shape, event = (model.row_noise_size, len(rows), count), cohort.event[rows, None]
+        imputations, count = posterior.imputations, _CANDIDATES_PER_DRAW
+        shape = (imputations.model.row_noise_size, len(rows), count)
+        outcome = _outcome_log_likelihood(posterior, cohort, rows)
+        measured = cohort.measurements.values[rows].T[..., None]
         candidates, log_weights, own = [], [], []
         for chain, draw in imputations.spread(_DRAWS):
             # One candidate from each slice of the noise's distribution gives steadier predictions.
             slices = rng.permuted(np.broadcast_to(np.arange(count), shape), axis=-1)
             noise = ndtri((slices + rng.uniform(1e-9, 1 - 1e-9, shape)) / count).reshape(shape[0], -1)
-            values, eta, _ = imputations.candidates(chain, draw, hidden, np.repeat(rows, count), noise)
-            hazard = imputations.hazard(chain, draw)[rows, None]
+            values = _predict(imputations, chain, draw, np.repeat(rows, count), noise)
             candidates.append(values.reshape(-1, len(rows), count))
-            log_weights.append(outcome_log_likelihood(event, hazard, eta.reshape(-1, count)))
-            measured = imputations.linear_predictor(chain, draw, rows)
-            own.append(outcome_log_likelihood(event, hazard, measured[:, None]))
+            found = outcome(chain, draw * imputations.stride, np.concatenate([measured, candidates[-1]], -1))
+            own.append(found[:, :1])
+            log_weights.append(found[:, 1:])
         log_weight = np.nan_to_num(np.hstack(log_weights), nan=-np.inf)
         total = logsumexp(log_weight, axis=1, keepdims=True)
         own_weight = np.exp(np.minimum(np.hstack(own) - total, 50)).mean(axis=1)
@@ -56,11 +59,16 @@ class Predictions:
         return cls(np.concatenate(candidates, axis=-1), np.exp(log_weight - total), own_weight)
 
     def quantile_of(
-        self, column: int, values: Float[np.ndarray, " rows"], rng: np.random.Generator
+        self, column: int, values: Float[np.ndarray, " rows"], rng: np.random.Generator, limits: Any = np.nan
     ) -> Float[np.ndarray, " rows"]:
-        """Each value's place among its candidates, with ties broken at random: uniform under the model."""
-        below = np.einsum("rc,rc->r", self.weights, self.candidates[column] < values[:, None])
-        tied = np.einsum("rc,rc->r", self.weights, self.candidates[column] == values[:, None])
+        """Each value's place among its candidates, with ties broken at random: uniform under the model.
+
+        A value that is only known to be at or below its limit ties with every candidate that is so too.
+        """
+        is_exact = np.isnan(limits)
+        least, most = np.where(is_exact, values, -np.inf), np.where(is_exact, values, limits)
+        below = np.einsum("rc,rc->r", self.weights, self.candidates[column] < least[:, None])
+        tied = np.einsum("rc,rc->r", self.weights, self.candidates[column] <= most[:, None]) - below
         return (below + rng.uniform(size=len(values)) * (tied + self.own_weight)) / (1 + self.own_weight)
 
     def as_if_new(
@@ -93,3 +101,42 @@ class Predictions:
         rows, count = self.weights.shape
         chosen = (self.weights.cumsum(axis=1) < rng.uniform(size=(rows, 1))).sum(axis=1)
         return self.candidates[:, np.arange(rows), np.minimum(chosen, count - 1)]
+
+
+def _predict(imputations: Any, chain: int, draw: int, people: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    measurements = imputations.cohort.measurements
+    hidden = replace(measurements, values=np.broadcast_to(np.nan, measurements.values.shape), limits=None)
+    values = imputations.candidates(chain, draw, hidden, people, noise)[0]
+    return in_original_units(imputations.cohort, values.T.copy()).T
+
+
+def _outcome_log_likelihood(
+    posterior: Posterior, cohort: Cohort, people: Int[np.ndarray, " rows"]
+) -> Callable[[int, int, Float[np.ndarray, "columns rows values"]], Float[np.ndarray, "rows values"]]:
+    """How likely these people's outcomes are at one draw, over all their spells and causes, for any values."""
+    cohort, baseline = cohort.over_causes(), posterior.baseline
+    spells = np.flatnonzero(np.isin(cohort.person, people))
+    owner = people.searchsorted(cohort.person[spells])
+    everyone = RiskSums.from_times(cohort.time, cohort.event, cohort.entry, cohort.stratum)
+    sums = RiskSums(everyone.start[spells], everyone.stop[spells], everyone.slots)
+    cheap = np.array([feature is None for feature in cohort.features])
+    multipliers = cohort.multipliers[spells]
+    features = tuple(feature for feature in cohort.features if feature is not None)
+    costly = replace(
+        cohort, multipliers=multipliers[:, ~cheap], features=features, inputs=cohort.inputs[spells]
+    )
+
+    def at(chain: int, draw: int, values: np.ndarray) -> np.ndarray:
+        beta, (columns, _, count) = posterior.beta[chain, draw], values.shape
+        jumps = np.exp(baseline.log_increments[chain, draw], dtype=float)[baseline.bin] * baseline.share
+        repeated = np.repeat(np.arange(len(spells)), count)
+        design = costly.design_at(repeated, values[:, owner].reshape(columns, -1).T)
+        eta = (
+            (design @ beta[~cheap]).reshape(-1, count).T
+            + multipliers @ (beta * cheap)
+            - baseline.centre @ beta
+        )
+        by_spell = cohort.event[spells] * eta - sums.over_times(jumps[None]) * np.exp(np.minimum(eta, 500))
+        return sum_by(owner, by_spell, len(people)).T
+
+    return at

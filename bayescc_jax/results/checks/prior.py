@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from bayescc_jax.errors import DataError
-from bayescc_jax.results.checks.base import Check, Curve, View, listed
+from bayescc_jax.results.checks.base import Check, listed
+from bayescc_jax.results.views import Curve, View
 
 _DOUBLINGS = np.linspace(-1, 1, 9)
 _STEP = 0.25

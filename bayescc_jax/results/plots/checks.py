@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayescc_jax.results.checks.base import View
 from bayescc_jax.results.plots import style
 from bayescc_jax.results.plots.style import COLOURS, GREY, LITERAL
+from bayescc_jax.results.views import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

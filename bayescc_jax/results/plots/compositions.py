@@ -13,11 +13,10 @@ from bayescc_jax.formula.columns import Columns, Report, as_numbers
 from bayescc_jax.formula.compositions import log_ratios, ratio_name
 from bayescc_jax.results.plots import style
 from bayescc_jax.results.plots.style import LITERAL, Groups
+from bayescc_jax.results.record import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bayescc_jax.results.fit import Fit
 
 _MOST_PARTS_WITH_NUMBERS = 16
 
@@ -64,7 +63,7 @@ def correlation_heat_map(
 
 
 def composition_table(
-    fit: "Fit", data: Any, groups: Groups | None = None, *, subcohort: str | None = None
+    fit: Fitted, data: Any, groups: Groups | None = None, *, subcohort: str | None = None
 ) -> pd.DataFrame:
     """Each part's share and log-ratio in the subcohort, beside its hazard ratio: the paper's Table 2.
 
@@ -90,13 +89,13 @@ def composition_table(
     table = pd.concat(described).rename_axis("part")
     terms = [ratio_name(part) for part in table.index]
     encoding = fit._record.encoding
-    estimates = fit.summary().iloc[style.positions_of(terms, encoding)].set_axis(table.index)
+    estimates = fit._record.summary().iloc[style.positions_of(terms, encoding)].set_axis(table.index)
     table = table.join(estimates[["hr", "hr_lower", "hr_upper", "p_hr_le_1"]])
     if not groups:
         return table
     grouped = {}
     for name, parts in groups.items():
-        chosen = [fit.terms[position] for position in style.positions_of(parts, encoding)]
+        chosen = [fit._record.terms[position] for position in style.positions_of(parts, encoding)]
         if others := [term for term in chosen if term not in terms]:
             raise DataError(f"{others[0]!r} is not a part of a composition. Leave it out of groups=.")
         grouped[name] = table.iloc[[terms.index(term) for term in chosen]]

@@ -12,22 +12,22 @@ from bayescc_jax.results.comparison import Comparison
 from bayescc_jax.results.plots import style
 from bayescc_jax.results.plots.style import COLOURS, GREY, LITERAL, Groups
 from bayescc_jax.results.printing import format_hazard_ratios
+from bayescc_jax.results.record import Fitted, Record
 from bayescc_jax.results.summary import INTERVAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bayescc_jax.results.fit import Fit
 
 _MOST_TRACED_CHAINS = 8
 _STRIP_CELLS = 300
 
 
 def plot_forest(
-    summary: pd.DataFrame, comparison: Comparison | None, chosen: list[int], ax: "Axes | None"
+    record: Record, comparison: Comparison | None, chosen: list[int], ax: "Axes | None"
 ) -> "Axes":
     """A row for each chosen term, with its figures in the right margin."""
-    tables = {"Posterior mean and 95% credible interval": summary.iloc[chosen]}
+    summary = record.summary()
+    tables = {f"{record.estimate} and 95% credible interval": summary.iloc[chosen]}
     if comparison is not None:
         tables[f"{comparison.name} estimate and 95% CI"] = comparison.table.iloc[chosen]
     names, rows = list(summary.index[chosen]), np.arange(len(chosen))
@@ -55,7 +55,7 @@ def plot_forest(
     return ax
 
 
-def density_strips(fit: "Fit", groups: Groups | None = None, ax: "Axes | None" = None) -> "Axes":
+def density_strips(fit: Fitted, groups: Groups | None = None, ax: "Axes | None" = None) -> "Axes":
     """A strip for each hazard ratio, as dark as its posterior density, with its 95% interval marked.
 
     Args:
@@ -70,14 +70,14 @@ def density_strips(fit: "Fit", groups: Groups | None = None, ax: "Axes | None" =
     parts = {ratio_name(p): p for each in fit._record.encoding.compositions for p in each.parts if groups}
     labels: list[str] = []
     strips, headings = [], []
-    for number, (heading, names) in enumerate((groups or {"": fit.terms}).items()):
+    for number, (heading, names) in enumerate((groups or {"": fit._record.terms}).items()):
         if heading:
             headings.append(len(labels))
             labels.append(str(heading))
         shades = LinearSegmentedColormap.from_list("strip", ["white", COLOURS[number % len(COLOURS)]])
         for term in style.positions_of(names, fit._record.encoding):
-            strips.append((len(labels), fit.beta[..., term].ravel(), shades))
-            labels.append(parts.get(fit.terms[term], fit.terms[term]))
+            strips.append((len(labels), fit._record.draws()[..., term].ravel(), shades))
+            labels.append(parts.get(fit._record.terms[term], fit._record.terms[term]))
     ax = style.axes_for(ax, 5.2 + 0.07 * max(map(len, labels)), 0.9 + 0.32 * len(labels))
 
     extent = np.exp([np.quantile(draws, [0.0005, 0.9995]) for _, draws, _ in strips])
@@ -90,12 +90,13 @@ def density_strips(fit: "Fit", groups: Groups | None = None, ax: "Axes | None" =
     style.hazard_ratio_axis(ax, extent.min(), extent.max(), "Hazard ratio (marks: central 95% interval)")
     ax.set_ylim(len(labels) - 0.4, -0.6)
     style.name_rows(ax, range(len(labels)), labels)
+    style.mark_robust(ax, fit._record)
     for row in headings:
         ax.get_yticklabels()[row].set_fontweight("bold")
     return ax
 
 
-def traces(fit: "Fit", terms: Any = None, axes: Any = None) -> np.ndarray:
+def traces(fit: Fitted, terms: Any = None, axes: Any = None) -> np.ndarray:
     """Each chain's draws of each log hazard ratio. Only the first eight chains are drawn.
 
     Args:
@@ -117,8 +118,8 @@ def traces(fit: "Fit", terms: Any = None, axes: Any = None) -> np.ndarray:
     if len(axes := np.ravel(axes)[: len(chosen)]) < len(chosen):
         raise DataError(f"There are {len(axes)} axes for {len(chosen)} terms. Give more, or choose terms=.")
     for ax, term in zip(axes, chosen, strict=True):
-        style.axes_for(ax, 0, 0).set_title(fit.terms[term], fontsize="medium", **LITERAL)
-        for chain, draws in enumerate(fit.beta[:_MOST_TRACED_CHAINS, :, term]):
+        style.axes_for(ax, 0, 0).set_title(fit._record.terms[term], fontsize="medium", **LITERAL)
+        for chain, draws in enumerate(fit._record.draws()[:_MOST_TRACED_CHAINS, :, term]):
             ax.plot(draws, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.6, rasterized=True)
         ax.margins(x=0)
         ax.tick_params(labelsize="small")

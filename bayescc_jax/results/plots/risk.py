@@ -22,18 +22,20 @@ _MOST_CURVES = len(_DASHES) * len(style.COLOURS)
 _MOST_COLUMNS_IN_LABEL = 3
 
 
-def plot_risk(record: Record, new_rows: Any, times: Any, start: Any, ax: "Axes | None") -> "Axes":
+def plot_risk(
+    record: Record, new_rows: Any, times: Any, start: Any, cause: str | None, ax: "Axes | None"
+) -> "Axes":
     """A curve and band for each row. Each stops where its stratum's follow-up does."""
     from matplotlib.ticker import PercentFormatter
 
     follow_up = record.baseline.follow_up
-    asked = Prediction.of(record, new_rows, follow_up.min() if times is None else times, start)
-    if len(asked.design) > _MOST_CURVES:
+    asked = Prediction.of(record, new_rows, follow_up.min() if times is None else times, start, cause)
+    if len(asked.stratum) > _MOST_CURVES:
         raise DataError(
-            f"{len(asked.design):,} curves could not be told apart. Give at most {_MOST_CURVES} rows."
+            f"{len(asked.stratum):,} curves could not be told apart. Give at most {_MOST_CURVES} rows."
         )
     first, last = follow_up[asked.stratum].T
-    first = np.where(np.isfinite(asked.start), asked.start, first)
+    first = np.where(np.isfinite(asked.rows.start), asked.rows.start, first)
     # The warning is about the times that the user chose, and not about the default grid.
     asked = replace(asked, times=np.empty(0) if times is None else np.unique(asked.times)).warned()
     if times is None:
@@ -51,7 +53,10 @@ def plot_risk(record: Record, new_rows: Any, times: Any, start: Any, ax: "Axes |
         )
         form: dict[str, Any] = {"drawstyle": "steps-post"} if step else {"marker": "o" * (len(shown) < 12)}
         handles += ax.plot(shown["time"], shown["mean"], color=colour, linestyle=dashes, markersize=4, **form)
-    ax.set(xlabel=_time_label(record), ylabel="Absolute risk, with 95% credible band", ylim=(0, None))
+    ax.set(xlabel=_time_label(record), ylim=(0, None))
+    risk = f"Cumulative incidence{f' of {cause}' if cause else ''}" if record.competing else "Absolute risk"
+    ax.set_ylabel(f"{risk}, with 95% credible band", **style.LITERAL)
+    style.mark_robust(ax, record)
     ax.margins(x=0 if step else 0.02)
     ax.yaxis.set_major_formatter(PercentFormatter(xmax=1))
     if len(handles) > 1:

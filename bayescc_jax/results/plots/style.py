@@ -8,6 +8,7 @@ import numpy as np
 from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.encoding import Encoding
+from bayescc_jax.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,12 @@ def axes_for(ax: "Axes | None", width: float, height: float) -> "Axes":
         ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def mark_robust(ax: "Axes", record: Record) -> None:
+    """Say on the plot itself, which may travel without its fit, that it is not of the paper's posterior."""
+    if record.robust:
+        ax.set_title(record.estimate, loc="right", fontsize="small", color=GREY)
 
 
 def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:

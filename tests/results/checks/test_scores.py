@@ -10,8 +10,7 @@ def checks_of(table, auxiliary):
     formula = "Surv(entry, time, event) ~ biomarker + smoker + strata(centre)"
     study = prepare(formula, table, auxiliary=[auxiliary], whole_cohort=False)
     beta = bcc.weighted_cox(formula, table, method="full-cohort", ties="breslow").coef.to_numpy()
-    designs = [study.cohort.design]
-    return beta, *check_outcome_model(study.cohort, designs, beta, study.auxiliary_design, [auxiliary])
+    return beta, *check_outcome_model(study, [study.cohort.measurements.values], beta, robust=False)
 
 
 def test_the_tests_are_the_brute_force_score_tests_with_ties_late_entry_and_strata(full_cohort):

@@ -1,0 +1,81 @@
+"""The one recommendation that a fit makes: which checks failed, and which estimate to report."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayescc_jax.results.checks.base import Check, listed
+from bayescc_jax.results.checks.robustness import SMALLEST_SHIFT
+from bayescc_jax.results.findings import Findings, Unavailable
+from bayescc_jax.results.printing import Facts
+
+CHECKS = {
+    "imputation": "the imputation model",
+    "censoring": "censoring",
+    "linearity": "linearity",
+    "auxiliary": "the auxiliaries",
+    "proportional_hazards": "proportional hazards",
+}
+"""The findings that are run for the printed fit, and what each checks."""
+_OF_THE_FORMULA = ("linearity", "proportional_hazards")
+"""Only these bear on a robust fit's hazard ratios."""
+
+
+@dataclass(frozen=True, eq=False)
+class Advice:
+    """Nothing at all for a fit that passes its checks.
+
+    Attributes:
+        faults: A labelled line for each check that failed or could not be made.
+        recommendation: Which estimate to report and why, if a check failed and there is a choice.
+        robust: The robust estimate's summary, to show beside the posterior's.
+    """
+
+    faults: Facts
+    recommendation: str | None = None
+    robust: pd.DataFrame | None = None
+
+    @property
+    def remarks(self) -> Facts:
+        return self.faults + ([("ADVICE", self.recommendation)] if self.recommendation else [])
+
+
+def advise(findings: Findings) -> Advice:
+    """Run the checks, and the robust estimate only if one of them fails."""
+    record = findings.record
+    checks = {name: findings.attempt(name) for name in (_OF_THE_FORMULA if record.robust else CHECKS)}
+    failed = {name: check for name, check in checks.items() if isinstance(check, Check) and check.flagged}
+    faults = [
+        (
+            "MISFIT" if name == "imputation" else "CHECK",
+            f"{check.title}: {check.verdict} See fit.check_{name}().",
+        )
+        for name, check in failed.items()
+    ]
+    faults += [
+        ("Unchecked", f"There is no check of {CHECKS[name]}. {check.reason}")
+        for name, check in checks.items()
+        if isinstance(check, Unavailable)
+    ]
+    if not failed or record.robust or record.counts["measured"] == record.counts["rows"]:
+        return Advice(faults)
+    if record.failures:
+        return Advice(faults, "Report nothing until the fit converges: the checks rest on its draws.")
+    because = f"the check of {listed([CHECKS[name] for name in failed], most=len(CHECKS))} failed"
+    if isinstance(robust := findings.attempt("robust"), Unavailable):
+        return Advice(faults, f"Compare with robust=True before reporting, since {because}. {robust.reason}")
+    return Advice(faults, _recommendation(record.summary(), robust, because), robust)
+
+
+def _recommendation(posterior: pd.DataFrame, robust: pd.DataFrame, because: str) -> str:
+    """A failed check is already evidence of a fault, so only the size of the difference is asked."""
+    shifts = ((robust["mean"] - posterior["mean"]) / robust["sd"]).abs()
+    if shifts.max() < SMALLEST_SHIFT:
+        return (
+            f"Report the posterior: although {because}, the robust estimate, which assumes less, is within "
+            f"{SMALLEST_SHIFT} SD of it for every term."
+        )
+    return (
+        f"Report the robust estimate (robust=True): {because}, and the estimate that assumes less is "
+        f"{shifts.max():.1f} SD from the posterior for {shifts.idxmax()}."
+    )

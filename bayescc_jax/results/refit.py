@@ -1,0 +1,95 @@
+"""Quick Cox fits to a completed cohort, in which a weighted sample may stand for everyone."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cox.sums import RiskSums, sum_by
+from bayescc_jax.weighted.cox import Weights, cox_at, fit_cox
+
+_NEGLIGIBLE = 1e-4
+"""The share of a column's spread below which the other columns are taken to determine it."""
+
+
+class Addition(NamedTuple):
+    """One-step estimates of the coefficients of columns that a model lacks."""
+
+    estimate: Float[np.ndarray, " added"]
+    covariance: Float[np.ndarray, "added added"]
+
+    @property
+    def chi_squared(self) -> float:
+        """The score test that they are all zero."""
+        return float(self.estimate @ np.linalg.solve(self.covariance, self.estimate))
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A Cox model fitted by weighted partial likelihood, with Breslow's ties and no prior.
+
+    Attributes:
+        cohort: Only its follow-up is read.
+        weights: How many people each spell's owner stands for.
+        basis: Columns that span the model's terms, and are uncorrelated in the sample.
+    """
+
+    cohort: Cohort
+    weights: Float[np.ndarray, " spells"]
+    basis: Float[np.ndarray, "spells columns"]
+    coef: Float[np.ndarray, " columns"]
+
+    @classmethod
+    def of(
+        cls, cohort: Cohort, design: Float[np.ndarray, "spells terms"], weights: Float[np.ndarray, " people"]
+    ) -> "Refit":
+        by_spell = weights[cohort.person]
+        basis = _independent(design, design[:, :0], by_spell > 0)
+        count = basis.shape[1]
+        if not count:
+            return cls(cohort, by_spell, basis, np.zeros(0))
+        plain = replace(cohort, terms=("a term",) * count, multipliers=basis, features=(None,) * count)
+        return cls(
+            cohort, by_spell, basis, fit_cox(plain, Weights.constant(by_spell, cohort.event), "breslow").coef
+        )
+
+    @property
+    def eta(self) -> Float[np.ndarray, " spells"]:
+        return self.basis @ self.coef
+
+    def beyond(self, columns: Float[np.ndarray, "spells added"]) -> Float[np.ndarray, "spells new"]:
+        """A basis for what these columns span and the model's terms do not."""
+        return _independent(columns, self.basis, self.weights > 0)
+
+    def adding(self, columns: Float[np.ndarray, "spells added"]) -> Addition:
+        """The covariance is what the whole cohort would give, plus that from sampling it."""
+        cohort, added = self.cohort, slice(len(self.coef), None)
+        weights, coef = Weights.constant(self.weights, cohort.event), np.pad(self.coef, (0, columns.shape[1]))
+        at = cox_at(cohort, np.hstack([self.basis, columns]), weights, "breslow", coef)
+        influence = (at.score @ at.inverse_information[:, added]).T
+        unsampled = np.sqrt(1 - 1 / np.maximum(self.weights, 1))
+        sampling = sum_by(cohort.person, influence * unsampled, cohort.people)
+        return Addition(influence.sum(axis=1), at.inverse_information[added, added] + sampling @ sampling.T)
+
+    def expected(self) -> Float[np.ndarray, " spells"]:
+        """Each spell's expected number of events, before weighting; zero outside the sample."""
+        cohort, eta = self.cohort, np.where(self.weights > 0, self.eta, -np.inf)
+        sums = RiskSums.from_times(cohort.time, cohort.event, cohort.entry, cohort.stratum)
+        risk = np.exp(eta - eta.max())
+        events = np.bincount(sums.stop[cohort.event] - 1, self.weights[cohort.event], sums.slots)
+        return (
+            risk
+            * sums.over_times(events / np.maximum(sums.over_rows((self.weights * risk)[None]), 1e-300))[0]
+        )
+
+
+def _independent(columns: np.ndarray, given: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Combinations of columns that, in these rows, have unit variance and no correlation, even with `given`."""
+    centred = columns - columns[rows].mean(axis=0)
+    centred /= np.maximum(centred[rows].std(axis=0), 1e-9 * np.abs(columns[rows]).max(axis=0) + 1e-300)
+    centred -= given @ (given[rows].T @ centred[rows] / rows.sum())
+    variances, directions = np.linalg.eigh(centred[rows].T @ centred[rows] / rows.sum())
+    kept = variances > _NEGLIGIBLE**2
+    return centred @ (directions[:, kept] / np.sqrt(variances[kept]))
