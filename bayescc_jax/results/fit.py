@@ -80,7 +80,7 @@ class Fit:
 
     @property
     def log_evidence(self) -> float:
-        """The log marginal likelihood, to compare formulas on the same data. It is worked out on first use."""
+        """The log marginal likelihood, to compare formulas on the same data. Worked out on first use."""
         return float(self._findings["evidence"].log)
 
     @property
@@ -202,7 +202,7 @@ class Fit:
         return deepcopy(self._findings["linearity"])
 
     def check_robustness(self) -> Check:
-        """Make the robust estimate, and test whether it differs by more than chance and by enough to matter."""
+        """Test whether the robust estimate differs from this by more than chance, and enough to matter."""
         return deepcopy(self._findings["robustness"])
 
     def check_prior(self) -> Check:

@@ -31,7 +31,7 @@ class Live:
         return self.posterior.imputations
 
     def completions(self, count: int) -> Iterator[Float[np.ndarray, "people columns"]]:
-        """The expensive columns with their gaps filled, the same on every call; only once if there are none."""
+        """The expensive columns with their gaps filled, alike on every call. With no gaps there is one."""
         measurements, rng = self.study.cohort.measurements, np.random.default_rng(0)
         if measurements.complete.all():
             return iter([measurements.values])

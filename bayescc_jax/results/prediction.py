@@ -66,9 +66,9 @@ class Prediction:
                 "data hold no hazard after that, so the risk is understated. Ask for earlier times."
             )
             warnings.warn(message, DataWarning, stacklevel=3)
-        if (early := np.isfinite(self.rows.start) & (self.rows.start < first)).any():
+        if (early := np.isfinite(start := self.rows.start) & (start < first)).any():
             message = (
-                f"start={self.rows.start[early][0]:g} is before follow-up begins{where}, at {first[early][0]:g}. "
+                f"start={start[early][0]:g} is before follow-up begins{where}, at {first[early][0]:g}. "
                 "The data hold no hazard before that, so the risk is understated. Start later."
             )
             warnings.warn(message, DataWarning, stacklevel=3)

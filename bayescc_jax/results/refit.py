@@ -86,7 +86,7 @@ class Refit:
 
 
 def _independent(columns: np.ndarray, given: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Combinations of columns that, in these rows, have unit variance and no correlation, even with `given`."""
+    """Combinations of columns that are orthonormal in these rows, and orthogonal to `given`."""
     centred = columns - columns[rows].mean(axis=0)
     centred /= np.maximum(centred[rows].std(axis=0), 1e-9 * np.abs(columns[rows]).max(axis=0) + 1e-300)
     centred -= given @ (given[rows].T @ centred[rows] / rows.sum())

@@ -43,7 +43,7 @@ def test_without_a_subcohort_there_is_no_weighted_estimate_and_warnings_are_repe
 
 
 def test_a_weighted_estimate_that_fails_costs_only_a_line(refit, monkeypatch, tmp_path):
-    def fail(*arguments):
+    def fail(*arguments, **options):
         raise np.linalg.LinAlgError("singular")
 
     monkeypatch.setattr(comparison, "estimate", fail)

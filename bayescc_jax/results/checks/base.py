@@ -80,7 +80,7 @@ def inapplicable(title: str, reason: str) -> Check:
 
 
 def judged(table: pd.DataFrame, p: Float[np.ndarray, " tests"], level: float) -> pd.DataFrame:
-    """Add the columns p, p_adjusted and flag. The adjustment is Bonferroni's, for the tests that were made."""
+    """Add the columns p, p_adjusted and flag. Bonferroni's adjustment counts the tests that were made."""
     adjusted = np.minimum(p * np.isfinite(p).sum(), 1)
     return table.assign(p=p, p_adjusted=adjusted, flag=adjusted < level)
 

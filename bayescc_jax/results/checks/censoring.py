@@ -91,7 +91,7 @@ def _leaving(followed: np.ndarray, censored: np.ndarray) -> dict[str, Bool[np.nd
 
 
 def _scores(measurements: Measurements, index: int, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """A column's normal scores, in which values below a limit tie; or a standardised indicator of each level."""
+    """A column's normal scores, in which values below a limit tie; or each level's standard score."""
     from scipy.special import ndtri
 
     column, values = measurements.columns[index], measurements.values[:, index]
@@ -121,7 +121,7 @@ def _adjusters(
 def _verdict(table: pd.DataFrame, robust: bool) -> str:
     flagged = table.loc[by_concern(table[table["flag"]])].drop_duplicates("column")
     if flagged.empty:
-        return f"No clear link to an expensive column, among {table['leavers'].max():,} measured people who left."
+        return f"No clear link to an expensive column, in {table['leavers'].max():,} measured leavers."
     named = listed([f"{'higher' if test.z > 0 else 'lower'} {test.column}" for test in flagged.itertuples()])
     if robust:
         return (

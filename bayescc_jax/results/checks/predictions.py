@@ -113,7 +113,7 @@ def _predict(imputations: Any, chain: int, draw: int, people: np.ndarray, noise:
 def _outcome_log_likelihood(
     posterior: Posterior, cohort: Cohort, people: Int[np.ndarray, " rows"]
 ) -> Callable[[int, int, Float[np.ndarray, "columns rows values"]], Float[np.ndarray, "rows values"]]:
-    """How likely these people's outcomes are at one draw, over all their spells and causes, for any values."""
+    """That of these people's outcomes, over all their spells and causes, at one draw and any values."""
     cohort, baseline = cohort.over_causes(), posterior.baseline
     spells = np.flatnonzero(np.isin(cohort.person, people))
     owner = people.searchsorted(cohort.person[spells])

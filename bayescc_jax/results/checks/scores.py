@@ -43,7 +43,7 @@ def check_outcome_model(
     beta: Float[np.ndarray, " coefficients"],
     robust: bool,
 ) -> tuple[Check, Check]:
-    """The checks of proportional hazards, for the event of interest, and of the auxiliaries, for every cause."""
+    """Check proportional hazards for the event of interest, and the auxiliaries for every cause."""
     cohort, causes = study.cohort.over_causes(), [name for name, _ in study.cohort.competing]
     auxiliaries = np.kron(np.eye(1 + len(causes)), study.auxiliary_design)
     tests, count = _Tests(cohort, len(study.cohort.time), beta, auxiliaries), 0
