@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.cox.sums import RiskSums
 from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.imputation.base import Axes
@@ -150,21 +149,6 @@ class Imputations:
         jumps = np.exp(self._log_increments[chain, draw].astype(float))[self._bins] * self._shares
         return self._sums.over_times(jumps[None])[0]
 
-    # OLD BEGIN
-    def linear_predictor(self, chain: int, draw: int, rows: np.ndarray) -> np.ndarray:
-        return (self.cohort.design_of(rows) - self._problem.centre) @ self._beta[chain, draw]
-
-    def candidates(
-        self, chain: int, draw: int, _: Measurements, rows: np.ndarray, noise: np.ndarray
-    ) -> tuple:
-        values = self.predict(chain, draw, rows, noise)
-        return (
-            values,
-            (self.cohort.design_at(rows, values.T) - self._problem.centre) @ self._beta[chain, draw],
-            0,
-        )
-
-    # OLD END
     @cached_property
     def _labels(self) -> dict[str, tuple[str, Axes]]:
         return {} if self.model is None else self.model.labels(self.cohort.measurements)

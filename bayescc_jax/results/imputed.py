@@ -36,11 +36,10 @@ def personal_parameters(imputations: Imputations, parameters: "xr.Dataset") -> l
     return list(parameters) if imputations.describes_individuals(shapes) else []
 
 
-def completed_table(study: Study, values: Float[np.ndarray, "rows columns"]) -> pd.DataFrame:
-    """A copy of the user's table in which the expensive columns have these values in their gaps."""
-    measurements = study.cohort.measurements
-    table = study.given_table.copy()
-    filled = dict(zip(_names(measurements), values.T, strict=True))
+def completed_table(study: Study, values: Float[np.ndarray, "people columns"]) -> pd.DataFrame:
+    """A copy of the user's table in which every row has its person's values of the expensive columns."""
+    measurements, table = study.cohort.measurements, study.given_table.copy()
+    filled = dict(zip(_names(measurements), values[study.person_of_row].T, strict=True))
     for composition in study.encoding.compositions:
         if (names := list(map(ratio_name, composition.parts)))[0] in filled:
             gaps = np.isnan(study.table[names[0]].to_numpy(float))
@@ -49,14 +48,20 @@ def completed_table(study: Study, values: Float[np.ndarray, "rows columns"]) -> 
                 # Beside unrounded imputations, another analysis would choose another replacement for zeros.
                 measured = study.table[part].to_numpy(float, na_value=np.nan)
                 table[part] = np.where(gaps, share, np.where(measured == 0, composition.zero, measured))
-    for column, measured in zip(measurements.columns, measurements.values.T, strict=True):
-        if column.name not in filled or not (gaps := np.isnan(measured)).any():
+    for column, measured in zip(
+        measurements.columns, measurements.values[study.person_of_row].T, strict=True
+    ):
+        if column.name not in filled:
             continue
-        new = np.where(gaps, filled[column.name], measured)
-        if column.levels is not None and np.isin(new, column.levels).all():
+        # A value may be written on only one of a person's rows, and one below a limit as the limit.
+        is_written = ~np.isnan(measured) & (column.name in table and table[column.name].notna().to_numpy())
+        if is_written.all():
+            continue
+        new, written = filled[column.name], np.flatnonzero(is_written)
+        if column.levels is not None and np.isin(new, new[written]).all():
             # Each gap copies a cell that has its level, and so keeps the column's spelling and type.
-            levels, donors = np.unique(measured, return_index=True)
-            source = np.where(gaps, donors[np.searchsorted(levels, new)], np.arange(len(new)))
+            levels, donors = np.unique(new[written], return_index=True)
+            source = np.where(is_written, np.arange(len(new)), written[donors][np.searchsorted(levels, new)])
             table[column.name] = table[column.name].array.take(source)
         else:
             table[column.name] = new

@@ -44,7 +44,7 @@ class Live:
     @cached_property
     def weights(self) -> Float[np.ndarray, " people"]:
         """Those by which the measured people stand for the cohort."""
-        return people.measured_sample(self.study)
+        return people.design_weights(self.study)
 
     def data(self) -> "xr.Dataset":
         """The participants' values that the model read: follow-up and terms by spell, the rest by person."""

@@ -186,18 +186,9 @@ def hazard_ratios(
     if (periods := differences.shape[1]) > 1:
         levels = [labels.get_level_values(level).repeat(periods) for level in range(labels.nlevels)]
         labels = pd.MultiIndex.from_arrays(
-            [*levels, pd.Index(period_labels(record) * len(labels), name="period")]
+            [*levels, pd.Index([each.label for each in record.periods] * len(labels), name="period")]
         )
     return pd.concat(parts).set_axis(labels)
-
-
-def period_labels(record: Record) -> list[str]:
-    def label(begins: float, ends: float) -> str:
-        if np.isinf(begins):
-            return f"up to {ends:g}"
-        return f"after {begins:g}" if np.isinf(ends) else f"{begins:g} to {ends:g}"
-
-    return [label(*each) for each in record.periods]
 
 
 def row_labels(new_rows: Any, count: int) -> pd.Index:

@@ -96,9 +96,8 @@ def _design(record: Record) -> Facts:
         cohort.append(f"{counts['strata']:,} strata with their own baseline hazards")
     facts = [("Cohort", ", ".join(cohort))]
     measured = [f"{counts['measured']:,} measured in full ({counts['measured'] / counts['rows']:.1%})"]
-    measured += listed(
-        {"below_limit": "below a limit", "partly_measured": "in part", "unmeasured": "unmeasured"}
-    )
+    measured[0] += "".join(f", of whom {each}" for each in listed({"below_limit": "below a limit"}))
+    measured += listed({"partly_measured": "in part", "unmeasured": "unmeasured"})
     cases = "".join(f" ({each})" for each in listed({"unmeasured_cases": "of them cases"}))
     facts.append(("Measured", ", ".join(measured) + cases))
     if "subcohort" in counts:

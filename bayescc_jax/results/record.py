@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
 from bayescc_jax.files.names import quote
 from bayescc_jax.formula.encoding import Encoding
+from bayescc_jax.formula.periods import Window, active_terms
 from bayescc_jax.inference.diagnostics import Diagnostics
 from bayescc_jax.inference.mixing import Mixing
 from bayescc_jax.inference.posterior import Baseline, Posterior
@@ -73,13 +75,16 @@ class Record:
     @property
     def competing(self) -> tuple[str, ...]:
         """The names of causes 1, 2, ..."""
-        return getattr(self.encoding, "causes", ())
+        return self.encoding.causes
 
     @property
-    def periods(self) -> Float[np.ndarray, "periods 2"]:
-        """Where each period of follow-up begins and ends. Without `period()` there is one, of all time."""
-        ends = [-np.inf, *getattr(self.encoding, "periods", ()), np.inf]
-        return np.column_stack([ends[:-1], ends[1:]])
+    def periods(self) -> list[Window]:
+        """The periods of follow-up. Without `period()` there is one, of all time."""
+        return [Window(*ends) for ends in pairwise([-np.inf, *self.encoding.periods, np.inf])]
+
+    def by_period(self, design: Float[np.ndarray, "rows terms"]) -> Float[np.ndarray, "rows periods terms"]:
+        """Terms that ignore time, with each set to zero in the periods where it does not apply."""
+        return design[:, None] * active_terms(self.encoding.windows)
 
     @property
     def estimate(self) -> str:
@@ -132,7 +137,7 @@ def record_of(
         beta=posterior.beta,
         stats=posterior.stats,
         baseline=posterior.baseline,
-        means=_means(study.cohort, getattr(study.encoding, "periods", ())),
+        means=_means(study.cohort, study.encoding.periods),
         mixing=posterior.mixing,
         diagnostics=posterior.diagnostics,
         counts=study.counts,

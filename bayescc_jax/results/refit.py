@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayescc_jax.cohort.cohort import Cohort
-from bayescc_jax.cox.sums import RiskSums, sum_by
+from bayescc_jax.cox.sums import RiskSums
 from bayescc_jax.weighted.cox import Weights, cox_at, fit_cox
 
 _NEGLIGIBLE = 1e-4
@@ -32,12 +32,12 @@ class Refit:
 
     Attributes:
         cohort: Only its follow-up is read.
-        weights: How many people each spell's owner stands for.
+        weights: How many people each person stands for.
         basis: Columns that span the model's terms, and are uncorrelated in the sample.
     """
 
     cohort: Cohort
-    weights: Float[np.ndarray, " spells"]
+    weights: Float[np.ndarray, " people"]
     basis: Float[np.ndarray, "spells columns"]
     coef: Float[np.ndarray, " columns"]
 
@@ -49,11 +49,15 @@ class Refit:
         basis = _independent(design, design[:, :0], by_spell > 0)
         count = basis.shape[1]
         if not count:
-            return cls(cohort, by_spell, basis, np.zeros(0))
+            return cls(cohort, weights, basis, np.zeros(0))
         plain = replace(cohort, terms=("a term",) * count, multipliers=basis, features=(None,) * count)
         return cls(
-            cohort, by_spell, basis, fit_cox(plain, Weights.constant(by_spell, cohort.event), "breslow").coef
+            cohort, weights, basis, fit_cox(plain, Weights.constant(by_spell, cohort.event), "breslow").coef
         )
+
+    @property
+    def by_spell(self) -> Float[np.ndarray, " spells"]:
+        return self.weights[self.cohort.person]
 
     @property
     def eta(self) -> Float[np.ndarray, " spells"]:
@@ -61,27 +65,29 @@ class Refit:
 
     def beyond(self, columns: Float[np.ndarray, "spells added"]) -> Float[np.ndarray, "spells new"]:
         """A basis for what these columns span and the model's terms do not."""
-        return _independent(columns, self.basis, self.weights > 0)
+        return _independent(columns, self.basis, self.by_spell > 0)
 
     def adding(self, columns: Float[np.ndarray, "spells added"]) -> Addition:
         """The covariance is what the whole cohort would give, plus that from sampling it."""
         cohort, added = self.cohort, slice(len(self.coef), None)
-        weights, coef = Weights.constant(self.weights, cohort.event), np.pad(self.coef, (0, columns.shape[1]))
+        weights, coef = (
+            Weights.constant(self.by_spell, cohort.event),
+            np.pad(self.coef, (0, columns.shape[1])),
+        )
         at = cox_at(cohort, np.hstack([self.basis, columns]), weights, "breslow", coef)
-        influence = (at.score @ at.inverse_information[:, added]).T
-        unsampled = np.sqrt(1 - 1 / np.maximum(self.weights, 1))
-        sampling = sum_by(cohort.person, influence * unsampled, cohort.people)
-        return Addition(influence.sum(axis=1), at.inverse_information[added, added] + sampling @ sampling.T)
+        influence = at.influence[:, added]
+        sampling = influence * np.sqrt(1 - 1 / np.maximum(self.weights, 1))[:, None]
+        return Addition(influence.sum(axis=0), at.inverse_information[added, added] + sampling.T @ sampling)
 
     def expected(self) -> Float[np.ndarray, " spells"]:
         """Each spell's expected number of events, before weighting; zero outside the sample."""
-        cohort, eta = self.cohort, np.where(self.weights > 0, self.eta, -np.inf)
+        cohort, eta = self.cohort, np.where(self.by_spell > 0, self.eta, -np.inf)
         sums = RiskSums.from_times(cohort.time, cohort.event, cohort.entry, cohort.stratum)
         risk = np.exp(eta - eta.max())
-        events = np.bincount(sums.stop[cohort.event] - 1, self.weights[cohort.event], sums.slots)
+        events = np.bincount(sums.stop[cohort.event] - 1, self.by_spell[cohort.event], sums.slots)
         return (
             risk
-            * sums.over_times(events / np.maximum(sums.over_rows((self.weights * risk)[None]), 1e-300))[0]
+            * sums.over_times(events / np.maximum(sums.over_rows((self.by_spell * risk)[None]), 1e-300))[0]
         )
 
 

@@ -28,10 +28,9 @@ def check_censoring(study: Study, robust: bool) -> Check:
     from scipy.special import ndtr
 
     cohort, measurements = study.cohort, study.cohort.measurements
-    first, last = people.end_spells(cohort)
-    followed = cohort.time[last] - people.first_entry(cohort)
+    first, followed = people.first_spells(cohort), study.sampling.time - people.first_entry(study)
     followed = np.round(followed / followed.max(), 9)  # Subtraction must not part those who leave together.
-    leaving = _leaving(followed, people.outcomes(cohort) < 0)
+    leaving = _leaving(followed, study.sampling.ending == 0)
     cheap = [feature is None for feature in cohort.features]
     known = np.hstack([measurements.predictors, cohort.multipliers[first][:, cheap]])
     by_person = replace(
@@ -46,8 +45,8 @@ def check_censoring(study: Study, robust: bool) -> Check:
 
     tests, curves = [], {}
     for index in np.flatnonzero(np.isnan(measurements.values).any(axis=0)):
-        assayed = measurements.assayed[:, index]
-        weights = people.design_weights(study, assayed)
+        weights = people.design_weights(study, study.expensive[index])
+        assayed = weights > 0
         for exits, leaves in leaving.items():
             if (leavers := int((leaves & assayed).sum())) < _FEWEST_LEAVERS:
                 continue
@@ -100,7 +99,7 @@ def _scores(measurements: Measurements, index: int, weights: np.ndarray) -> dict
         return {column.name: ndtri(ranks.clip(1e-3, 1 - 1e-3))}
     scores = {}
     for level, label in list(zip(column.levels, column.labels or (), strict=True))[len(column.levels) == 2 :]:
-        has = values == level
+        has = (values == level) & (weights > 0)
         if _FEWEST_IN_LEVEL <= has.sum() <= np.count_nonzero(weights) - _FEWEST_IN_LEVEL:
             share = np.average(has, weights=weights)
             scores[f"{column.name}[{label}]"] = (has - share) / np.sqrt(share * (1 - share))

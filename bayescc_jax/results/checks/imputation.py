@@ -21,7 +21,7 @@ from bayescc_jax.errors import DataError
 from bayescc_jax.inference.posterior import Posterior
 from bayescc_jax.results.checks.base import Check, binned_means, judged, listed
 from bayescc_jax.results.checks.predictions import Predictions
-from bayescc_jax.results.people import end_spells
+from bayescc_jax.results.people import first_spells
 from bayescc_jax.results.views import Curve, View
 from bayescc_jax.study.study import Study
 
@@ -64,7 +64,7 @@ def check_imputation(posterior: Posterior, study: Study, model: str) -> Check:
     if measurements.complete.all():
         return Check(_TITLE, "Nothing is missing, so nothing is imputed.", _table([]), {})
     rows, described = _reference_rows(measurements, cohort.is_case, study.subcohort, rng)
-    predictions, first = Predictions.of(posterior, cohort, rows, rng), end_spells(cohort)[0]
+    predictions, first = Predictions.of(posterior, cohort, rows, rng), first_spells(cohort)
     limits = (
         np.full(measurements.values.shape, np.nan) if measurements.limits is None else measurements.limits
     )
@@ -106,8 +106,9 @@ def check_imputation(posterior: Posterior, study: Study, model: str) -> Check:
     table = _table(tests)
     loggable = [
         column.name
-        for column, measured in zip(measurements.columns, measurements.values.T, strict=True)
-        if not (measured <= 0).any() and f"log({column.name})" not in model
+        for index, column in enumerate(measurements.columns)
+        if not (measurements.values[:, index] <= 0).any()
+        and posterior.imputations.model.scale(index).log_shift is None
     ]
     return Check(_TITLE, _verdict(table, described, loggable, model), table, _views(table, curves))
 

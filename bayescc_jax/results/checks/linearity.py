@@ -27,29 +27,29 @@ def check_linearity(study: Study, completed: Float[np.ndarray, "people columns"]
 
     cohort, design = study.cohort, study.cohort.design_given(completed)
     factors = {each.name for each in study.encoding.variables if each.labels}
-    chance = np.where(cohort.is_case, 1, _MOST_NON_CASES / cohort.people)
-    thinned = np.random.default_rng(0).random(cohort.people) < chance
+    # A sample of a huge cohort's non-cases tells as much as all of them.
+    chance = np.where(cohort.is_case, 1, min(_MOST_NON_CASES / cohort.people, 1))
+    thinned = (np.random.default_rng(0).random(cohort.people) < chance) / chance
     models: dict[bytes, Refit] = {}
     tests, views = [], {}
     for name, values in people.covariates(study).items():
-        known = thinned
+        weights = thinned
         if name in study.expensive:
-            index = study.expensive.index(name)
-            known = cohort.measurements.assayed[:, index]
+            weights, index = people.design_weights(study, name), study.expensive.index(name)
             # Values below a limit tie for the lowest rank.
-            values = np.nan_to_num(values, nan=completed[:, index].min())
-        of_cases = np.sort(values[cohort.event & known[cohort.person]])
+            values = np.nan_to_num(values, nan=np.fmin.reduce(cohort.measurements.at_limits[:, index]))
+        of_cases = np.sort(values[cohort.event & (weights > 0)[cohort.person]])
         if name in factors or len(of_cases) < _FEWEST_CASES or len(np.unique(of_cases)) < _FEWEST_VALUES:
             continue
-        if (key := known.tobytes()) not in models:
-            models[key] = Refit.of(cohort, design, people.design_weights(study, known))
+        if (key := weights.tobytes()) not in models:
+            models[key] = Refit.of(cohort, design, weights)
         model = models[key]
         rank = (of_cases.searchsorted(values, "left") + of_cases.searchsorted(values, "right")) / len(
             of_cases
         )
         if (added := model.beyond(np.polynomial.legendre.legvander(rank - 1, _DEGREE)[:, 1:])).size:
             tests.append((name, len(of_cases), model.adding(added).chi_squared, added.shape[1]))
-            curve = excess_events(name, values, cohort.event, model.expected(), model.weights)
+            curve = excess_events(name, values, cohort.event, model.expected(), model.by_spell)
             views[name] = View(name, "Observed over expected events, less 1", [curve])
 
     table = pd.DataFrame(tests, columns=list(_COLUMNS)).astype(_COLUMNS).set_index("column")

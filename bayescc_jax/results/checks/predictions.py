@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cox.sums import RiskSums, sum_by
-from bayescc_jax.imputation.features import in_original_units
+from bayescc_jax.inference.imputations import outcome_log_likelihood
 from bayescc_jax.inference.posterior import Posterior
 
 _DRAWS, _CANDIDATES_PER_DRAW = 16, 32
@@ -35,11 +35,10 @@ class Predictions:
     def of(
         cls, posterior: Posterior, cohort: Cohort, rows: Int[np.ndarray, " rows"], rng: np.random.Generator
     ) -> "Predictions":
-        """Predict these people, who are in ascending order."""
         from scipy.special import logsumexp, ndtri
 
         imputations, count = posterior.imputations, _CANDIDATES_PER_DRAW
-        shape = (imputations.model.row_noise_size, len(rows), count)
+        shape = (imputations.row_noise_size, len(rows), count)
         outcome = _outcome_log_likelihood(posterior, cohort, rows)
         measured = cohort.measurements.values[rows].T[..., None]
         candidates, log_weights, own = [], [], []
@@ -47,7 +46,7 @@ class Predictions:
             # One candidate from each slice of the noise's distribution gives steadier predictions.
             slices = rng.permuted(np.broadcast_to(np.arange(count), shape), axis=-1)
             noise = ndtri((slices + rng.uniform(1e-9, 1 - 1e-9, shape)) / count).reshape(shape[0], -1)
-            values = _predict(imputations, chain, draw, np.repeat(rows, count), noise)
+            values = imputations.predict(chain, draw, np.repeat(rows, count), noise)
             candidates.append(values.reshape(-1, len(rows), count))
             found = outcome(chain, draw * imputations.stride, np.concatenate([measured, candidates[-1]], -1))
             own.append(found[:, :1])
@@ -103,20 +102,12 @@ class Predictions:
         return self.candidates[:, np.arange(rows), np.minimum(chosen, count - 1)]
 
 
-def _predict(imputations: Any, chain: int, draw: int, people: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    measurements = imputations.cohort.measurements
-    hidden = replace(measurements, values=np.broadcast_to(np.nan, measurements.values.shape), limits=None)
-    values = imputations.candidates(chain, draw, hidden, people, noise)[0]
-    return in_original_units(imputations.cohort, values.T.copy()).T
-
-
 def _outcome_log_likelihood(
     posterior: Posterior, cohort: Cohort, people: Int[np.ndarray, " rows"]
 ) -> Callable[[int, int, Float[np.ndarray, "columns rows values"]], Float[np.ndarray, "rows values"]]:
     """That of these people's outcomes, over all their spells and causes, at one draw and any values."""
     cohort, baseline = cohort.over_causes(), posterior.baseline
-    spells = np.flatnonzero(np.isin(cohort.person, people))
-    owner = people.searchsorted(cohort.person[spells])
+    spells, owner = cohort.spells_of(people)
     everyone = RiskSums.from_times(cohort.time, cohort.event, cohort.entry, cohort.stratum)
     sums = RiskSums(everyone.start[spells], everyone.stop[spells], everyone.slots)
     cheap = np.array([feature is None for feature in cohort.features])
@@ -136,7 +127,7 @@ def _outcome_log_likelihood(
             + multipliers @ (beta * cheap)
             - baseline.centre @ beta
         )
-        by_spell = cohort.event[spells] * eta - sums.over_times(jumps[None]) * np.exp(np.minimum(eta, 500))
+        by_spell = outcome_log_likelihood(cohort.event[spells], sums.over_times(jumps[None]), eta)
         return sum_by(owner, by_spell, len(people)).T
 
     return at
