@@ -145,6 +145,10 @@ class Covariates(Mapping[str, np.ndarray]):
                     return np.array(as_numbers(series))
         raise KeyError(name)
 
+    def spelling(self, name: str, row: int) -> str:
+        """A cell as the user wrote it."""
+        return label_of(self._columns[name].iloc[row])
+
     def __iter__(self) -> Iterator[str]:
         return (
             name for name in dict.fromkeys([*self._columns.table, *self._columns.cleaned]) if name in self
