@@ -20,7 +20,7 @@ import pandas as pd
 from tests.layouts import case_cohort, cohort, failed, nested, said
 
 _OF_A_LAYOUT = re.compile(
-    "is split|duplicates|matched sets|rest of the cohort|just before|another outcome|below_limit|holds 0 cases"
+    "is split|duplicates|matched sets|rest of the cohort|just before|another outcome|below_limit|0 cases;"
 )
 Sample = tuple[str, pd.DataFrame, dict[str, Any]]
 

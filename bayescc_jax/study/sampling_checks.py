@@ -157,6 +157,8 @@ def _check_controls(
         "controls, they bias the answer. Mark that outcome with competing=, or leave the "
         "expensive columns empty in those who were not drawn as controls. If controls were matched or "
         "stratified, name sampling_strata=."
+        + " If instead these are the earlier rows of cases, name the person's column in id=."
+        * (cohort.entry is not None and not found)
     )
 
 

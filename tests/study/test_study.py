@@ -142,6 +142,7 @@ class TestGaps:
         assert study.warnings == (str(caught[0].message),)
 
     def test_ordinary_missing_covariates_need_no_setting(self, gappy):
+        gappy = gappy.assign(event=gappy.event * (gappy.index % 3 == 0))  # too few cases to be a sample
         assert prepare("Surv(time, event) ~ age", gappy).expensive == ("age",)
 
     @pytest.mark.parametrize("expensive", [None, "crp"])
@@ -214,8 +215,8 @@ class TestDesignChecks:
         sample.loc[sample.index[:3], "crp"] = np.nan
         with pytest.warns(DataWarning, match="a case or is marked in 'in.subcohort'.*the answer is biased"):
             prepare(FORMULA, sample)
-        notes = prepare(FORMULA, sample.drop(columns="in.subcohort")).notes
-        assert any("the answer is biased" in note for note in notes)
+        with pytest.warns(DataWarning, match="may lack the unsampled members.*the answer is biased"):
+            prepare(FORMULA, sample.drop(columns="in.subcohort"))
 
     @pytest.mark.parametrize("subcohort", ["subcohort", None])
     @pytest.mark.parametrize(("name", "filler"), [("crp", 0), ("genotype", "not typed")])

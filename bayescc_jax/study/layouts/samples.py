@@ -25,7 +25,7 @@ def all_were_assayed(cohort: Cohort) -> bool:
     others, cases = assayed[~event].mean(axis=0), assayed[event].mean(axis=0)
     share, column = others.min(), others.argmin()
     noise = np.sqrt(share * (1 - share) * (1 / event.sum() + 1 / (~event).sum()))
-    return bool(share >= 0.6 and cases[column] - share <= 0.05 + 3 * noise)
+    return bool(share >= 0.6 and -0.25 < cases[column] - share <= 0.05 + 3 * noise)
 
 
 def matched_sets(table: pd.DataFrame, used: Collection[str], event: Rows) -> str | None:
