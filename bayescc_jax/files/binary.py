@@ -16,6 +16,7 @@ from bayescc_jax.files.names import OBSERVATION, check_headers
 from bayescc_jax.files.source import add_notes
 
 _TRANSPORT_RECORD = 80
+_ICONV = {"mac-roman": "MACINTOSH", "shift_jis": "SHIFT_JIS", "utf-8-sig": "UTF-8"}
 
 
 def read_parquet(content: bytes) -> pd.DataFrame:
@@ -25,28 +26,44 @@ def read_parquet(content: bytes) -> pd.DataFrame:
     return _numbered(stored.to_pandas(ignore_metadata=True))
 
 
-def read_stata(content: bytes) -> pd.DataFrame:
+def read_stata(content: bytes, encoding: str | None = None) -> pd.DataFrame:
     """A .dta file; `.a` to `.z` are missing."""
     # Value labels come last, so a file cut short would otherwise just lose them.
     if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-64:]:
         raise EOFError("its closing tag is missing")
-    table, meta, read = _read_stat("read_dta", "Stata", content)
+    table, meta, read = _read_stat("read_dta", "Stata", content, encoding)
     return _labelled(table, meta.variable_value_labels, read)
 
 
-def read_spss(content: bytes) -> pd.DataFrame:
+def read_spss(content: bytes, encoding: str | None = None) -> pd.DataFrame:
     """A .sav or .zsav file; user-defined missing values are missing."""
-    table, meta, read = _read_stat("read_sav", "SPSS", content)
+    table, meta, read = _read_stat("read_sav", "SPSS", content, encoding)
     return _labelled(table, meta.variable_value_labels, read)
 
 
-def read_sas(content: bytes, path: Path) -> pd.DataFrame:
+def read_spss_portable(content: bytes) -> pd.DataFrame:
+    """A .por file, whose names are in capitals and have at most eight characters."""
+    # The format stores no row count, so only its closing mark shows that it is whole.
+    if not content.rstrip(b"\r\n\x1a\0 ").endswith(b"Z"):
+        raise EOFError("its closing mark is missing")
+    table, meta = require("pyreadstat", "SPSS files").read_por(
+        io.BytesIO(content), disable_datetime_conversion=True
+    )
+    table = with_dates(table, "SPSS", meta.original_variable_types)
+    return attach_labels(_numbered(table), meta.variable_value_labels)
+
+
+def read_sas(content: bytes, path: Path, encoding: str | None = None) -> pd.DataFrame:
     """A .sas7bdat file, with the value labels of a format catalogue beside it; `.A` to `.Z` are missing."""
-    table, meta, read = _read_stat("read_sas7bdat", "SAS", content)
+    table, meta, read = _read_stat("read_sas7bdat", "SAS", content, encoding)
     for catalogue in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if catalogue.is_file():
             try:
-                formats = require("pyreadstat", "SAS").read_sas7bcat(catalogue)[1].value_labels
+                formats = (
+                    require("pyreadstat", "SAS")
+                    .read_sas7bcat(catalogue, encoding=_for_iconv(encoding))[1]
+                    .value_labels
+                )
             except Exception as error:
                 raise DataError(f"Its catalogue {catalogue.name!r} is unreadable. Move it away.") from error
             labels = {name: formats[form] for name, form in meta.variable_to_label.items() if form in formats}
@@ -54,11 +71,11 @@ def read_sas(content: bytes, path: Path) -> pd.DataFrame:
     return table
 
 
-def read_sas_transport(content: bytes) -> pd.DataFrame:
+def read_sas_transport(content: bytes, encoding: str | None = None) -> pd.DataFrame:
     """An .xpt file of one data set."""
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise DataError("It holds several data sets. Export the cohort alone.")
-    table, meta, _ = _read_stat("read_xport", "SAS", content)
+    table, meta, _ = _read_stat("read_xport", "SAS", content, encoding)
     # The format stores no row count: a cut shows only as a part of a record, or of a row.
     start = content.index(b"HEADER RECORD*******OBS") + _TRANSPORT_RECORD
     rest = content[start + len(table) * sum(meta.variable_storage_width.values()) :]
@@ -67,7 +84,9 @@ def read_sas_transport(content: bytes) -> pd.DataFrame:
     return table
 
 
-def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, Any, Callable]:
+def _read_stat(
+    function: str, kind: str, content: bytes, encoding: str | None
+) -> tuple[pd.DataFrame, Any, Callable]:
     """The table, its metadata, and a function that reads the file again with further options."""
     pyreadstat = require("pyreadstat", f"{kind} files")
 
@@ -79,10 +98,14 @@ def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, 
     meta = read_with(metadataonly=True, encoding="LATIN1")[1]
     if (meta.number_rows or 0) > 8 * len(content):
         raise EOFError(f"it claims {meta.number_rows:,} rows")
-    read = partial(read_with, disable_datetime_conversion=True)
+    read = partial(read_with, disable_datetime_conversion=True, encoding=_for_iconv(encoding))
     try:
         table, meta = read()
-    except (UnicodeDecodeError, pyreadstat.ReadstatError):
+    except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+        if encoding:
+            raise DataError(
+                f"It cannot be read as {encoding} ({error}). Name another encoding=, or none."
+            ) from error
         read = partial(read, encoding="WINDOWS-1252")
         table, meta = read()
         notes.append("The text is not in the encoding that the file declares, and was read as Windows-1252.")
@@ -90,6 +113,13 @@ def _read_stat(function: str, kind: str, content: bytes) -> tuple[pd.DataFrame, 
         raise EOFError(f"it holds {len(table):,} of its {meta.number_rows:,} rows")
     table = with_dates(table, kind, meta.original_variable_types)
     return add_notes(_numbered(table), notes), meta, read
+
+
+def _for_iconv(encoding: str | None) -> str | None:
+    """The library passes the name on to iconv, which spells some differently from Python."""
+    return encoding and _ICONV.get(
+        encoding, encoding.upper().replace("ISO8859", "ISO-8859").replace("_", "-")
+    )
 
 
 def _labelled(table: pd.DataFrame, labels: dict[str, dict[Any, str]], read: Callable) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """One column -> numbers, dates or a factor."""
 
+import re
 import unicodedata
 import warnings
 from collections import Counter
@@ -15,6 +16,7 @@ from bayescc_jax.errors import DataError, DataWarning
 from bayescc_jax.files.cells import MISSING, as_number, is_missing, shows_decimal_comma, stated_limit
 from bayescc_jax.files.dates import in_days, read_dates, warn_of_placeholder_dates
 from bayescc_jax.files.labels import apply_labels, labels_of
+from bayescc_jax.files.names import quote
 from bayescc_jax.files.numbers import (
     FEW_CODES,
     read_numbers,
@@ -26,6 +28,8 @@ from bayescc_jax.files.text import TextColumn
 _NO, _YES = {"false", "no", "0"}, {"true", "yes", "1"}
 # Initials count only as a pair: a lone F is more likely a sex, and a lone T a genotype.
 _LETTERS: list[set[str]] = [set(), {"f", "t"}, {"n", "y"}]
+_STRAY_SHARE = 0.05
+_GENOTYPE = re.compile(r"(?:([a-z])/?\1)+", re.IGNORECASE)  # Aa and aa are not AA misspelt.
 
 
 def clean_column(series: pd.Series) -> pd.Series:
@@ -35,7 +39,7 @@ def clean_column(series: pd.Series) -> pd.Series:
     keeps its order and loses its unused levels; other levels are sorted. Infinite values are left in.
 
     Raises:
-        DataError: If numbers or dates are ambiguous, or mixed with other text.
+        DataError: If numbers or dates are ambiguous, or mixed with other text, or a level is misspelt.
 
     Examples:
         >>> clean_column(pd.Series([" 1,5", "NA", "12"], name="crp")).tolist()
@@ -164,7 +168,7 @@ def _warn_of_doubtful_levels(column: TextColumn) -> None:
             f"{column.name!r} has {column.locate(like_missing)}, which is read as a level. If it means "
             "missing, leave those cells empty."
         )
-    folded = [unicodedata.normalize("NFKC", cell).casefold().rstrip(".") for cell in column.cells]
+    folded = [unicodedata.normalize("NFKC", cell).casefold().rstrip(".,;") for cell in column.cells]
     spellings = Counter(folded)
     if len(spellings) == len(folded):
         return
@@ -172,10 +176,16 @@ def _warn_of_doubtful_levels(column: TextColumn) -> None:
     counts = np.bincount(column.codes[column.codes >= 0], minlength=len(folded))
     usual = {folded[position]: column.cells[position] for position in np.argsort(counts, kind="stable")}
     rare = np.array([cell != usual[key] for cell, key in zip(column.cells, folded, strict=True)])
-    _warn(
-        f"{column.name!r} has levels that differ only in case or form: {column.locate(rare)}, beside "
-        f"{usual[folded[rare.argmax()]]!r}. They are kept apart; if they are one level, spell it one way."
+    meant = [usual[key] for key in folded]
+    finding = (
+        f"{column.name!r} has levels that differ only in case or form: {column.locate(rare, most=8)}, beside "
+        f"{quote(dict.fromkeys(np.array(meant)[rare]), most=8)}."
     )
+    # A level of a few rows would fail much later, as a term that cannot be estimated.
+    is_stray = rare & (counts <= _STRAY_SHARE * counts[[column.cells.index(cell) for cell in meant]])
+    if not all(_GENOTYPE.fullmatch(cell) for cell in column.select(is_stray)):
+        raise DataError(f"{finding} Spell each level one way, or give different levels different names.")
+    _warn(f"{finding} They are kept apart; if they are one level, spell it one way.")
 
 
 def _warn(message: str) -> None:

@@ -18,10 +18,30 @@ _WINDOWS = {
 }
 
 
-def decode(content: bytes) -> tuple[str, list[str]]:
-    """The text of a file, and notes on any encoding other than UTF-8."""
+def codec_name(encoding: str) -> str:
+    """Python's own name for the encoding that a user named."""
+    try:
+        b"\0\0\0\0".decode(encoding, "ignore")  # Refuses the codecs that are not for text, such as "hex".
+        return codecs.lookup(encoding).name
+    except (LookupError, TypeError, ValueError):
+        raise DataError(
+            f"There is no encoding {encoding!r}. Common ones are 'utf-8', 'cp1252' (western Europe), "
+            "'cp1250' (central Europe), 'cp1251' (Cyrillic), 'gbk', 'cp932' (Japanese) and 'mac-roman'."
+        ) from None
+
+
+def decode(content: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text of a file, and notes on any encoding other than UTF-8 that had to be detected."""
     notes = []
-    if encoding := _wide_encoding(content):
+    if encoding:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError as error:
+            line = content[: error.start].decode(encoding, "ignore").count("\n") + 1
+            raise DataError(
+                f"Line {line} is not {encoding} text. Name another encoding=, or none."
+            ) from error
+    elif encoding := _wide_encoding(content):
         text = content.decode(encoding)
         notes.append(f"The text was read as {encoding}.")
     else:
@@ -32,7 +52,7 @@ def decode(content: bytes) -> tuple[str, list[str]]:
             escaped = content.decode(errors="surrogateescape")
             text = re.sub("[\udc80-\udcff]", lambda byte: _WINDOWS[byte[0]], escaped)
             notes.append(
-                "The text is not UTF-8 and was read as Windows-1252; if names look garbled, save it as UTF-8."
+                "The text is not UTF-8 and was read as Windows-1252; if names look garbled, give encoding=."
             )
     # DOS programs end a file with Ctrl-Z; a file converted twice has two carriage returns.
     text = text.lstrip("\ufeff").removesuffix("\x1a")

@@ -45,9 +45,9 @@ class _QuoteError(DataError):
     """Quotation marks do not pair up into cells."""
 
 
-def read_delimited(content: bytes) -> pd.DataFrame:
+def read_delimited(content: bytes, encoding: str | None = None) -> pd.DataFrame:
     """A table indexed by line number. Columns of plain numbers are numeric, and the rest stay text."""
-    text, notes = decode(content)
+    text, notes = decode(content, encoding)
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=([^\w"])"?\W*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""

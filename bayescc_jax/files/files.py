@@ -13,9 +13,11 @@ import pandas as pd
 
 from bayescc_jax.errors import DataError, DataWarning
 from bayescc_jax.files import binary
+from bayescc_jax.files.decoding import codec_name
 from bayescc_jax.files.delimited import read_delimited
 from bayescc_jax.files.workbooks import read_workbook
 
+Reader = Callable[..., pd.DataFrame]
 MAX_BYTES = 4 * 2**30
 
 _SAS_MAGIC = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
@@ -29,24 +31,32 @@ _UNSUPPORTED = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|table|\?xml)": "HTML or XML",
     rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"': "JSON",
 }
-_BINARY_SUFFIXES = {".xlsx", ".parquet", ".dta", ".sas7bdat", ".xpt", ".sav", ".zsav"}
+_BINARY_SUFFIXES = {".xlsx", ".parquet", ".dta", ".sas7bdat", ".xpt", ".sav", ".zsav", ".por"}
 
 
-def read_file(location: str | os.PathLike[str], wanted: Collection[str]) -> pd.DataFrame:
+def read_file(
+    location: str | os.PathLike[str],
+    wanted: Collection[str],
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
     """The table in a local file. Every failure is a DataError that names the file."""
     name = os.fsdecode(location)
     if re.match(r"[A-Za-z][A-Za-z0-9+]+://", name):
         raise DataError(f"Only local files are read, not {name!r}. Download it and pass its path.")
     path = Path(os.path.expanduser(name))
-    kind = "gzip"
+    kind, options = "gzip", {"sheet": sheet, "encoding": None if encoding is None else codec_name(encoding)}
     try:
         content = _load(path)
-        kind, read = _recognise(content, path, wanted)
+        kind, read, option = _recognise(content, path, wanted)
+        given = {key: value for key, value in options.items() if value is not None}
+        for key in given.keys() - {option}:
+            raise DataError(f"It is {kind}, to which {key}= does not apply. Leave it out.")
         with warnings.catch_warnings():
             # The libraries remark on styles and the like, which have no bearing on the values.
             warnings.simplefilter("ignore", UserWarning)
             warnings.simplefilter("always", DataWarning)
-            return read(content)
+            return read(content, **given)
     except DataError as error:
         raise DataError(f"Cannot read {name!r}. {error}") from error
     except MemoryError as error:
@@ -84,20 +94,21 @@ def _read_bounded(file: io.BufferedIOBase) -> bytes:
     return content.getvalue()
 
 
-def _recognise(
-    content: bytes, path: Path, wanted: Collection[str]
-) -> tuple[str, Callable[[bytes], pd.DataFrame]]:
-    formats: list[tuple[bytes, str, Callable[[bytes], pd.DataFrame]]] = [
-        (rb"PK\x03\x04", "an Excel workbook", partial(read_workbook, wanted=wanted)),
-        (rb"PAR1[\x00-\x08\x15]", "Parquet", binary.read_parquet),
-        (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", binary.read_stata),
-        (rb"\$FL[23]", "SPSS", binary.read_spss),
-        (rb"HEADER RECORD\*{7}LIB", "SAS transport", binary.read_sas_transport),
-        (re.escape(_SAS_MAGIC), "SAS", partial(binary.read_sas, path=path)),
+def _recognise(content: bytes, path: Path, wanted: Collection[str]) -> tuple[str, Reader, str | None]:
+    """The format's name, its reader, and the option that the reader takes."""
+    formats: list[tuple[bytes, str, Reader, str | None]] = [
+        (rb"PK\x03\x04", "an Excel workbook", partial(read_workbook, wanted=wanted), "sheet"),
+        (rb"PAR1[\x00-\x08\x15]", "Parquet", binary.read_parquet, None),
+        (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", binary.read_stata, "encoding"),
+        (rb"\$FL[23]", "SPSS", binary.read_spss, "encoding"),
+        # Its signature follows a banner and a table of characters, in lines of 80.
+        (rb"(?s).{400,480}SPSSPORT", "SPSS portable", binary.read_spss_portable, None),
+        (rb"HEADER RECORD\*{7}LIB", "SAS transport", binary.read_sas_transport, "encoding"),
+        (re.escape(_SAS_MAGIC), "SAS", partial(binary.read_sas, path=path), "encoding"),
     ]
-    for magic, kind, read in formats:
+    for magic, kind, read, option in formats:
         if re.match(magic, content):
-            return kind, read
+            return kind, read, option
     for magic, kind in _UNSUPPORTED.items():
         if re.match(magic, content):
             raise DataError(f"It is {kind}. Save the table in it as CSV, xlsx or Parquet.")
@@ -106,4 +117,4 @@ def _recognise(
             f"It does not begin as a {path.suffix} file does, so it is damaged or misnamed. "
             "If it is delimited text, end its name in .csv."
         )
-    return "delimited text", read_delimited
+    return "delimited text", read_delimited, "encoding"

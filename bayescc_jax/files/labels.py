@@ -45,8 +45,8 @@ def doubt_detection_limits(
             said = quote(map(limits[name].get, codes[lost].unique()))
             doubts[name] = (
                 f"{name!r} is a missing value labelled {said} in {describe_rows(table, lost)}. Imputing "
-                "these as unknown biases the answer: a value beyond a detection limit needs a number of "
-                "your choice."
+                "these as unknown biases the answer. Write the detection limit in those cells, and if it is "
+                "a lower limit, give it in below_limit= too."
             )
     table.attrs["doubts"] = doubts
 

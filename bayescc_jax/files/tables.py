@@ -24,6 +24,8 @@ def as_table(
             a pandas, polars or Arrow table, a mapping of arrays, a structured array or a list of mappings.
             It is never changed.
         wanted: Words that may name its columns, by which to choose among a workbook's sheets.
+        sheet: The sheet of a workbook to read instead: its name, or its position counting from 0.
+        encoding: That of a file's text, such as "cp1250", where it cannot be detected or is declared wrongly.
 
     Returns:
         A table with at least one row. `attrs["notes"]` is a tuple of sentences on what the reader decided.
@@ -36,7 +38,14 @@ def as_table(
         >>> as_table({"time": [3.0, 5.0], "event": [1, 0]}).shape
         (2, 2)
     """
-    frame = read_file(data, wanted) if isinstance(data, str | os.PathLike) else _as_frame(data)
+    if isinstance(data, str | os.PathLike):
+        frame = read_file(data, wanted, sheet, encoding)
+    elif sheet is None and encoding is None:
+        frame = _as_frame(data)
+    else:
+        raise DataError(
+            "sheet= and encoding= say how to read a file. With a table in memory, leave them out."
+        )
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError("The columns have several levels of names. Give each column a single name.")
     if frame.empty:

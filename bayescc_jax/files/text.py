@@ -51,10 +51,10 @@ class TextColumn:
         """The share of the rows with a value that hold one of the chosen cells."""
         return float(chosen[self.codes[self.codes >= 0]].mean())
 
-    def locate(self, chosen: Bool[np.ndarray, " cells"]) -> str:
+    def locate(self, chosen: Bool[np.ndarray, " cells"], most: int = 3) -> str:
         """The chosen cells and their rows, for a message."""
         rows = describe_rows(self.index, np.append(chosen, False)[self.codes])
-        return f"{quote(self.select(chosen))} in {rows}"
+        return f"{quote(self.select(chosen), most)} in {rows}"
 
     def expand(self, values: np.ndarray) -> pd.Series:
         """One float or date for each cell -> one for each row."""

@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Collection
 from itertools import islice
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -20,13 +21,18 @@ Rows = dict[int, list[Any]]
 Head = dict[int, list[str]]
 
 
-def read_workbook(content: bytes, wanted: Collection[str]) -> pd.DataFrame:
-    """The first visible table of those with the most wanted columns, indexed by row number."""
+def read_workbook(content: bytes, wanted: Collection[str], sheet: str | int | None = None) -> pd.DataFrame:
+    """That sheet, or else the first visible table of those with the most wanted columns, by row number."""
     if not any(name.endswith("workbook.xml") for name in zipfile.ZipFile(io.BytesIO(content)).namelist()):
         raise DataError("It is a zip archive but not an xlsx workbook. Unpack it, or save it as xlsx or CSV.")
     book = _open(content, formulas=True)
-    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    heads = {sheet.title: _head(_filled_rows(sheet, content, HEAD_ROWS)) for sheet in sheets}
+    if sheet is not None:
+        title = _find_sheet([each.title for each in book.worksheets], sheet)
+        if len(rows := _filled_rows(book[title], content)) < 2:
+            raise DataError(f"Sheet {title!r} holds no table. Name another in sheet=.")
+        return add_notes(_as_table(rows), [f"Sheet {title!r} was read."])
+    visible = [each for each in book.worksheets if each.sheet_state == "visible"]
+    heads = {each.title: _head(_filled_rows(each, content, HEAD_ROWS)) for each in visible}
     scores = {title: _count_wanted(head, wanted) for title, head in heads.items() if _holds_data(head)}
     if not scores:
         raise DataError(
@@ -36,13 +42,29 @@ def read_workbook(content: bytes, wanted: Collection[str]) -> pd.DataFrame:
     if rivals and scores[title]:
         warnings.warn(
             f"Sheet {title!r} was read, but the same columns are in {quote(rivals)}. To use another sheet, "
-            "move it to the front or hide the others.",
+            "name it in sheet=.",
             DataWarning,
             stacklevel=2,
         )
     others = [other for other in heads if other != title]
     notes = [f"Sheet {title!r} was read, and not {quote(others)}."] if others else []
     return add_notes(_as_table(_filled_rows(book[title], content)), notes)
+
+
+def _find_sheet(titles: list[str], sheet: str | int) -> str:
+    """A position may be text, as it is on the command line, if no sheet has that name."""
+    if isinstance(sheet, Integral) and not isinstance(sheet, bool) and 0 <= sheet < len(titles):
+        return titles[sheet]
+    name = str(sheet)
+    matches = [name] if name in titles else [title for title in titles if fold(title) == fold(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if name.isdecimal() and int(name) < len(titles):
+        return titles[int(name)]
+    raise DataError(
+        f"It has no sheet {sheet!r}. Its sheets are {quote(titles, 20)}: give one's name, or its position "
+        "counting from 0."
+    )
 
 
 def _count_wanted(head: Head, wanted: Collection[str]) -> int:

@@ -15,6 +15,8 @@ from bayescc_jax.formula.compiler import Compiler
 from bayescc_jax.formula.parsing import Factor, Term, parse_factor, parse_terms
 from bayescc_jax.formula.variables import ANSWERS
 
+_STCASCOH = {"sub-member with no failure": 0, "sub-member who failed": 1, "non subcohort cases": 2}
+
 
 def as_names(value: Any, argument: str) -> list[str]:
     """One name or several, each once."""
@@ -60,11 +62,26 @@ def read_subcohort(text: str, columns: Columns) -> Bool[np.ndarray, " rows"]:
                 "the subcohort."
             )
     values, labels = indicator_values(factor.node, compiler)
+    if _is_from_stcascoh(factor, labels):
+        columns.report.note(
+            f"{text!r} is read as Stata's stcascoh writes it: 0 and 1 are the subcohort's non-cases and "
+            "cases, and 2 is a case outside it."
+        )
+        if np.isnan(values).any():  # only the labels are left
+            return np.asarray(columns[text].map(lambda label: _STCASCOH[label] < 2), bool)
+        return values < 2
     if (other := (values != 0) & (values != 1)).any():
         example = repr(labels[-1]) if np.isnan(values).any() else "1"
+        remedy = f'Name the members\' value, as in subcohort="{text} == {example}".'
+        if np.isin(values, (0, 1, 2)).all() and (values == 0).any():
+            remedy = (
+                "Name all the members' values, cases included. If 2 marks the cases outside the subcohort, "
+                f'as after Stata\'s stcascoh, write subcohort="{text} < 2". If 0 marks those outside it, '
+                f'write subcohort="{text} > 0".'
+            )
         raise DataError(
             f"The subcohort {text!r} must be 0/1, true/false or yes/no, but holds {quote(labels, most=6)} "
-            f'(see {columns.rows(other)}). Name the members\' value, as in subcohort="{text} == {example}".'
+            f"(see {columns.rows(other)}). {remedy}"
         )
     if not values.any():
         raise DataError(f"No row is in the subcohort {text!r}. Was the wrong column named?")
@@ -83,6 +100,14 @@ def indicator_values(node: ast.expr, compiler: Compiler) -> tuple[np.ndarray, li
     if variable and variable.labels:
         return values, list(variable.labels)
     return values, [label_of(value) for value in np.unique(values)[:50]]
+
+
+def _is_from_stcascoh(factor: Factor, labels: list[str]) -> bool:
+    """Whether a column has that command's value labels, or its name (R adds an X) and its codes."""
+    if not isinstance(factor.node, ast.Name):
+        return False
+    has_codes = "2" in labels and set(labels) <= {"0", "1", "2"}
+    return set(labels) <= set(_STCASCOH) or (has_codes and factor.names[0].lower() in ("_subco", "x_subco"))
 
 
 def _is_name(text: str, columns: Columns, symbols: str) -> bool:

@@ -60,12 +60,12 @@ def read_outcome(formula: Formula, columns: Columns) -> Outcome:
                 f"{formula.time.text!r} is a date and no entry is given, so everyone is at risk from the "
                 "same day. Otherwise write Surv(entry, exit, event) or Surv(exit - entry, event)."
             )
-    for factor, values in zip(factors, times, strict=True):
-        if (values < 0).any():
-            raise DataError(
-                f"The time {factor.text!r} is negative in {columns.rows(values < 0)}. Correct these rows, or "
-                "measure time from an earlier origin."
-            )
+    # With an entry, the origin is only a label. Without one, everyone is at risk from zero.
+    if formula.entry is None and (negative := times[0] < 0).any():
+        raise DataError(
+            f"The time {formula.time.text!r} is negative in {columns.rows(negative)}. Correct these rows, or "
+            "if follow-up began before zero, say when: Surv(entry, time, event)."
+        )
     tied = merge_ties(times.ravel()).reshape(times.shape)
     if moved := int((tied != times).sum()):
         report.note(f"Times that differ from another only by rounding error ({moved:,}) are taken as ties.")
@@ -94,7 +94,8 @@ def merge_ties(times: Times) -> Times:
     stay apart, but against no more than the range, so that a distant origin merges nothing.
     """
     ordered = np.sort(times)
-    size = np.abs(ordered[1:])
+    # On an axis that runs through zero, a time near zero is a difference of larger numbers.
+    size = np.maximum(np.abs(ordered[1:]), -ordered[0])
     tolerance = np.maximum(TIE_TOLERANCE * np.minimum(size, np.ptp(ordered)), 8 * np.spacing(size))
     gaps = np.diff(ordered)
     apart = gaps > tolerance

@@ -345,7 +345,7 @@ def read_sas(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["cohort.sas7bcat", "formats.sas7bcat"])
 def test_a_sas_catalogue_labels_the_columns_that_have_its_formats(read_sas, name, tmp_path, monkeypatch):
     catalogue = SimpleNamespace(value_labels={"STAGE.": {1.0: "early", 2.0: "late", "A": "not staged"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda _: (None, catalogue))
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda _, encoding: (None, catalogue))
     (tmp_path / name).touch()
     table = as_table(read_sas())
     assert clean_column(table["stage"]).tolist() == ["late", "early"]

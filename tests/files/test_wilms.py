@@ -222,7 +222,7 @@ def with_cell(table, name, value):
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
-        (lambda t: with_cell(t, "age_yrs", "<0.05"), r"'age_yrs'.*'<0\.05' in line 12\b"),
+        (lambda t: with_cell(t, "days", "<0.05"), r"'days'.*'<0\.05' in line 12\b"),
         (lambda t: with_cell(t, "histol", "n.d."), r"'histol'.*'n\.d\.' in line 12\b"),
         (lambda t: with_cell(t, "days", "1,234"), r"'days' is ambiguous.*line 12\b"),
         (lambda t: with_cell(t, "age_yrs", "2,5").replace('"', ""), r"ragged.*line 12 has 7"),

@@ -63,7 +63,7 @@ def test_codes_that_would_make_survival_the_event_are_refused(table, tmp_path):
         ({"event": 0}, "no events"),
         ({"event": lambda t: t.event.mask(t.index == 5)}, r"event 'event' is missing.*row 5"),
         ({"time": lambda t: t.time.mask(t.index == 5)}, r"time 'time' is missing.*row 5"),
-        ({"time": lambda t: t.time.mask(t.index == 5, -1)}, "negative in row 5"),
+        ({"time": lambda t: t.time.mask(t.index == 5, -1)}, "not before exit.*row 5"),
         ({"time": lambda t: t.time.mask(t.index == 5, np.inf)}, "infinite in row 5"),
         ({"time": lambda t: t.time.mask(t.index == 5, t.entry * (1 + 1e-14))}, "not before exit.*row 5"),
         ({"time": lambda t: t.sex}, "categorical"),
