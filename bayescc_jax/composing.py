@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -116,9 +117,15 @@ def fit_from(model: Model, draws: Any, seed: int = 0) -> Fit:
         x = _leading_coordinates(model, estimator, draws)
         settings = Settings.checked("auto", len(x), x.shape[1], 0, seed, "float64")
         job = Job([model._problem], settings, grid)
-        check_fits(job.problems, settings, grid.home)
+        check_fits([model._cohort], settings, grid.home)
         posterior = foreign_posterior(job, stack([estimator]), x)
-    return finished_fit(posterior, model._study, model._choices, model._warnings)
+    return finished_fit(
+        posterior,
+        model._study,
+        model._choices,
+        model._warnings,
+        make_robust=partial(model._robust.posterior, seed),
+    )
 
 
 def _leading_coordinates(model: Model, estimator: Estimator, draws: Any) -> np.ndarray:

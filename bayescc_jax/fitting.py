@@ -16,6 +16,7 @@ from bayescc_jax.inference.settings import SamplerArgument, Settings
 from bayescc_jax.inference.state import Job
 from bayescc_jax.model import Model
 from bayescc_jax.results.fit import Fit, finished_fit
+from bayescc_jax.robust_model import RobustModel, is_robust
 from bayescc_jax.runtime.devices import idle_gpu
 from bayescc_jax.runtime.grid import Grid
 from bayescc_jax.runtime.progress import Progress
@@ -38,6 +39,7 @@ def fit(
     encoding: str | None = None,
     imputation: Any = None,
     prior: Any = None,
+    robust: bool = False,
     sampler: SamplerArgument = "auto",
     chains: int = 4,
     draws: int = 1000,
@@ -73,6 +75,9 @@ def fit(
             `Bootstrap`, or a numpyro model.
         prior: None for a Student t(3, 0, 1) per standard deviation, `"flat"`, a numpyro distribution in
             your own units, `NormalShrinkage`, `Horseshoe`, or a mapping from terms to any of these.
+        robust: Give the robust estimate, which imputes given the outcome and so leans less on the model. It
+            is not the paper's posterior. It takes no `imputation`, `sampler` or `checkpoint`, and `warmup`,
+            `precision` and `devices` do not affect it.
         sampler: `"auto"`, `"nuts"`, or a `PseudoMarginal` for the paper's algorithms.
         chains: How many to run.
         draws: How many to keep from each. `"auto"` thins as far as the posterior needs.
@@ -112,16 +117,23 @@ def fit(
         "imputation": imputation,
         "prior": prior,
     }
+    if is_robust(robust, {"sampler": sampler != "auto", "checkpoint": checkpoint is not None}):
+        plain = RobustModel.of(formula, data, **arguments)
+        check_fits([plain.study.cohort], settings)
+        with grid.entered(), Progress(progress, unit="cohorts") as bar:
+            posterior = plain.posterior(settings.seed, settings.chains, settings.draws, bar)
+        return finished_fit(posterior, plain.study, plain.choices, plain.study.warnings, robust=True)
     with grid.entered():
         model = Model(formula, data, **arguments)
         check_proper(model._prior, model._study.cohort)
         job = Job([model._problem], settings, grid)
-        check_fits(job.problems, settings, grid.home)
+        check_fits([model._cohort], settings, grid.home)
         file = None if checkpoint is None else _opened(checkpoint, model, arguments, settings)
         doubts = (*model._warnings, *device_doubts(devices))
         with Progress(progress) as bar:
             posterior = _sampled(job, file, bar)
-    return finished_fit(posterior, model._study, model._choices, doubts)
+    make_robust = partial(model._robust.posterior, settings.seed)
+    return finished_fit(posterior, model._study, model._choices, doubts, make_robust=make_robust)
 
 
 def device_doubts(devices: Sequence[Any] | None) -> tuple[str, ...]:

@@ -3,9 +3,9 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from bayescc_jax.inference.settings import SamplerArgument, Settings
 from bayescc_jax.inference.state import Job
 from bayescc_jax.model import Model
 from bayescc_jax.results.summary import summary_columns
+from bayescc_jax.robust_model import RobustModel, is_robust
 from bayescc_jax.runtime.grid import Grid
 from bayescc_jax.runtime.padding import round_up
 from bayescc_jax.runtime.progress import Progress
@@ -30,13 +31,24 @@ from bayescc_jax.study.prior_choice import check_proper
 
 _STRAGGLERS_THINNING = 4
 
+AnyModel = TypeVar("AnyModel", Model, RobustModel)
+
+
+class _Batch(NamedTuple):
+    """The results of some cohorts, each with a leading axis of those in `numbers`."""
+
+    numbers: list[int]
+    beta: Float[np.ndarray, "cohorts chains draws terms"]
+    mixing: Mixing
+    failures: Sequence[tuple[str, ...]]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fits:
     """The posteriors from `fit_many`, in the order of the cohorts given.
 
     Attributes:
-        terms: The name of each coefficient.
+        terms: The name of each coefficient. With competing events, those of the event of interest.
         beta: Draws of the log hazard ratios.
         converged: Whether each cohort passed every diagnostic. Those that did not are kept.
     """
@@ -60,6 +72,7 @@ def fit_many(
     formula: str,
     cohorts: Iterable[Any],
     *,
+    robust: bool = False,
     sampler: SamplerArgument = "auto",
     chains: int = 4,
     draws: int = 1000,
@@ -78,7 +91,8 @@ def fit_many(
     Args:
         formula: As for `fit`.
         cohorts: Tables that give the same terms. Their sizes may differ.
-        sampler: As for `fit`, like the arguments that follow.
+        robust: As for `fit`, like the arguments that follow. The cohorts are then fitted in turn.
+        sampler: Not with `robust`.
         chains: For each cohort.
         draws: For each chain.
         warmup: By default, as many iterations as are needed.
@@ -86,7 +100,7 @@ def fit_many(
         progress: Whether to show a bar.
         precision: Of the work on each row.
         devices: JAX devices to shard the cohorts over.
-        **model: The other arguments of `Model`, such as `auxiliary`, `imputation` and `prior`.
+        **model: The other arguments of `Model`, such as `auxiliary`, `id`, `competing` and `prior`.
 
     Example:
         >>> import bayescc_jax as bcc
@@ -98,50 +112,37 @@ def fit_many(
     settings, grid = Settings.checked(sampler, chains, draws, warmup, seed, precision), Grid.over(devices)
     if isinstance(cohorts, str | pd.DataFrame | dict):
         raise DataError("fit_many takes a list of tables. For one table, call fit.")
-    models = [_model(number, formula, table, model) for number, table in enumerate(cohorts)]
-    if not models:
-        raise DataError("fit_many was given no cohorts.")
-    check_same_terms([each.terms for each in models])
-    check_fits([each._problem for each in models], settings, grid.home)
-    device_doubts(devices)
-
-    terms = len(models[0].terms)
-    beta, converged = (
-        np.empty((len(models), settings.chains, settings.draws, terms)),
-        np.empty(len(models), bool),
-    )
-    mixing = np.empty((len(Mixing._fields), len(models), terms))
-
-    def fit_batch(numbers: list[int], least_thin: int = 1) -> set[int]:
-        chosen = [problems[number] for number in numbers]
-        job = Job(chosen, settings, grid, numbers, keep_all=False, least_thin=least_thin)
-        stage, found = run.complete(job, Progress(False))
-        if stage.interrupted:
-            raise KeyboardInterrupt
-        beta[numbers], mixing[:, numbers] = found.draws["beta"], found.mixing
-        converged[numbers] = [not each for each in found.failures]
-        return run.stragglers(job, stage, found)
-
     with grid.entered(), Progress(progress, unit="cohorts") as bar:
-        problems = padded_alike(models, settings.sampler)
-        bar.stage("Fitting", len(models))
-        for group, size in _groups(problems, settings, grid):
-            stragglers: set[int] = set()
-            for numbers in _batches(group, size):
-                stragglers |= (failed := fit_batch(numbers))
-                bar(len(set(numbers) - failed))
-            for numbers in _batches(sorted(stragglers), size):
-                fit_batch(numbers, least_thin=_STRAGGLERS_THINNING)
-                bar(len(set(numbers)))
+        if is_robust(robust, {"sampler": sampler != "auto"}):
+            plain = _each(lambda table: RobustModel.of(formula, table, **model), cohorts)
+            studies, batches = [each.study for each in plain], _robust_batches(plain, settings, bar)
+        else:
+            models = _each(lambda table: _proper(Model(formula, table, **model)), cohorts)
+            studies, batches = [each._study for each in models], _sampled_batches(models, settings, grid, bar)
+            device_doubts(devices)
+        check_same_terms([study.cohort.terms for study in studies])
+        check_fits([study.cohort.over_causes() for study in studies], settings, None if robust else grid.home)
+
+        terms, count = studies[0].cohort.terms, len(studies)
+        beta, converged = (
+            np.empty((count, settings.chains, settings.draws, len(terms))),
+            np.empty(count, bool),
+        )
+        mixing = np.empty((len(Mixing._fields), count, len(terms)))
+        bar.stage("Fitting", count)
+        for batch in batches:
+            beta[batch.numbers] = batch.beta[..., : len(terms)]
+            mixing[:, batch.numbers] = np.array(batch.mixing)[..., : len(terms)]
+            converged[batch.numbers] = [not each for each in batch.failures]
     if not converged.all():
         warnings.warn(
-            f"{(~converged).sum()} of {len(models)} fits failed a diagnostic (first: cohorts "
+            f"{(~converged).sum()} of {count} fits failed a diagnostic (first: cohorts "
             f"{np.flatnonzero(~converged)[:5].tolist()}). Raise draws, or call fit on one of them to see "
             "why.",
             ConvergenceWarning,
             stacklevel=2,
         )
-    return Fits(models[0].terms, beta, converged, Mixing(*mixing))
+    return Fits(terms, beta, converged, Mixing(*mixing))
 
 
 def check_same_terms(terms: Sequence[tuple[str, ...]]) -> None:
@@ -153,13 +154,58 @@ def check_same_terms(terms: Sequence[tuple[str, ...]]) -> None:
             )
 
 
-def _model(number: int, formula: str, table: Any, arguments: dict[str, Any]) -> Model:
-    try:
-        model = Model(formula, table, **arguments)
-        check_proper(model._prior, model._study.cohort)
-    except DataError as error:
-        raise DataError(f"Cohort {number}: {error}") from error
+def _each(make: Callable[[Any], AnyModel], cohorts: Iterable[Any]) -> list[AnyModel]:
+    """A model of each table, with the cohort's number in any refusal."""
+    models = []
+    for number, table in enumerate(cohorts):
+        try:
+            models.append(make(table))
+        except DataError as error:
+            raise DataError(f"Cohort {number}: {error}") from error
+    if not models:
+        raise DataError("fit_many was given no cohorts.")
+    return models
+
+
+def _proper(model: Model) -> Model:
+    check_proper(model._prior, model._study.cohort)
     return model
+
+
+def _robust_batches(models: list[RobustModel], settings: Settings, progress: Progress) -> Iterator[_Batch]:
+    for number, model in enumerate(models):
+        # The first cohort has the draws that `fit` would give it.
+        seed = (
+            int(np.random.default_rng([settings.seed, number]).integers(2**62)) if number else settings.seed
+        )
+        try:
+            found = model.posterior(seed, settings.chains, settings.draws)
+        except DataError as error:
+            raise DataError(f"Cohort {number}: {error}") from error
+        yield _Batch(
+            [number], found.beta[None], Mixing(*(each[None] for each in found.mixing)), [found.failures]
+        )
+        progress(1)
+
+
+def _sampled_batches(
+    models: list[Model], settings: Settings, grid: Grid, progress: Progress
+) -> Iterator[_Batch]:
+    """A cohort that fails in a good batch comes again, in a batch with more thinning."""
+    problems = padded_alike(models, settings.sampler)
+    for group, size in _groups(problems, settings, grid):
+        for least_thin in (1, _STRAGGLERS_THINNING):
+            stragglers: set[int] = set()
+            for numbers in _cut(group, size):
+                chosen = [problems[number] for number in numbers]
+                job = Job(chosen, settings, grid, numbers, keep_all=False, least_thin=least_thin)
+                stage, found = run.complete(job, Progress(False))
+                if stage.interrupted:
+                    raise KeyboardInterrupt
+                yield _Batch(numbers, found.draws["beta"], found.mixing, found.failures)
+                stragglers |= run.stragglers(job, stage, found) if least_thin == 1 else set()
+                progress(len(set(numbers) - stragglers))
+            group = sorted(stragglers)
 
 
 def padded_alike(models: Sequence[Model], sampler: SamplerArgument) -> list[Problem]:
@@ -194,6 +240,6 @@ def _groups(problems: list[Problem], settings: Settings, grid: Grid) -> Iterable
         yield numbers, devices * math.ceil(len(numbers) / math.ceil(len(numbers) / most) / devices)
 
 
-def _batches(numbers: list[int], size: int) -> Iterable[list[int]]:
+def _cut(numbers: list[int], size: int) -> Iterable[list[int]]:
     """A short last batch repeats its cohorts, rather than compile another shape."""
     return (np.resize(numbers[start : start + size], size).tolist() for start in range(0, len(numbers), size))

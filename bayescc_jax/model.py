@@ -22,6 +22,7 @@ from bayescc_jax.imputation.regression import Regression
 from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.inference import targets
 from bayescc_jax.inference.normalising import Constant, missing_constant, normalised
+from bayescc_jax.robust_model import RobustModel
 from bayescc_jax.runtime import tracing
 from bayescc_jax.runtime.grid import Grid, unstack
 from bayescc_jax.runtime.padding import Padding, round_up
@@ -152,6 +153,10 @@ class Model:
         return "\n".join(
             [self._study.formula, *lines, *(f"{name}: {text}" for name, text in self._choices.items())]
         )
+
+    @property
+    def _robust(self) -> RobustModel:
+        return RobustModel(self._study, self._prior, self._choices["prior"])
 
     @cached_property
     def _target(self) -> tuple[targets.Target, Constant]:

@@ -87,6 +87,6 @@ def _extend(
             "These chains were too many to keep in memory, so they cannot go on. Refit with more draws."
         )
     job = replace(job, settings=replace(job.settings, draws=draws + more))
-    check_fits(job.problems, job.settings, job.grid.home)
+    check_fits([job.problems[0].cohort], job.settings, job.grid.home)
     with job.grid.entered():
         return conclude(job, *run.sample_and_assess(job, stage, progress), warnings)

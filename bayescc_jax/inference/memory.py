@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.errors import DataError
 from bayescc_jax.estimators.base import Estimator
-from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.inference.settings import Settings
 from bayescc_jax.runtime.devices import memory_of
 from bayescc_jax.runtime.resources import free_memory
@@ -70,10 +70,10 @@ def working_bytes(estimator: Estimator) -> int:
     return 8 * 6 * rows
 
 
-def check_fits(problems: Sequence[Problem], settings: Settings, device: Any) -> None:
+def check_fits(cohorts: Sequence[Cohort], settings: Settings, device: Any = None) -> None:
     """Refuse, before any work, a request past the limits or past the memory of the host or the device."""
     chains, draws, imputations = settings.chains, settings.draws, settings.imputations
-    cohort, cohorts = problems[0].cohort, len(problems)
+    cohort = max(cohorts, key=lambda each: len(each.time))
     (rows, terms), slots = cohort.multipliers.shape, int(cohort.event.sum())
     if chains > MOST_CHAINS:
         raise DataError(f"chains={chains:,} is past the limit of {MOST_CHAINS:,}. Lower chains.")
@@ -82,7 +82,7 @@ def check_fits(problems: Sequence[Problem], settings: Settings, device: Any) -> 
             f"chains x B x rows is {chains * imputations * rows:.1e}, past the limit of "
             f"{MOST_IMPUTATIONS:.0e}. Lower B or chains."
         )
-    kept = 2 * cohorts * chains * draws * (8 * terms + 32) + 2 * 4 * draws * min(
+    kept = 2 * len(cohorts) * chains * draws * (8 * terms + 32) + 2 * 4 * draws * min(
         chains * slots, max(8192, 32 * chains)
     )
     states = 4 * 4 * imputations * rows * min(chains, 2)
@@ -94,7 +94,7 @@ def check_fits(problems: Sequence[Problem], settings: Settings, device: Any) -> 
             f"{available / 2**30:.1f} GB is free. Lower {setting}."
         )
     needed = states + 8 * rows * (terms + 6 * imputations)
-    if (room := memory_of(device)) and needed > room[1]:
+    if device is not None and (room := memory_of(device)) and needed > room[1]:
         raise DataError(
             f"This run would need about {needed / 2**30:,.2f} GB of memory on the {device.device_kind}, and "
             f"{room[1] / 2**30:.2f} GB is free there. {'Lower B, or run' if imputations > 1 else 'Run'} "

@@ -28,11 +28,11 @@ def test_devices_are_named_and_counted():
 
 
 def test_a_run_is_held_to_the_memory_of_its_device(study):
-    problems = [bcc.Model(FORMULA, study)._problem]
+    cohorts = [bcc.Model(FORMULA, study)._cohort]
     settings = Settings.checked(bcc.PseudoMarginal(B=1000), 4, 1000, None, 0, "float64")
-    check_fits(problems, settings, device("gpu"))
+    check_fits(cohorts, settings, device("gpu"))
     with pytest.raises(bcc.DataError, match=r"on the Tesla T4.*Lower B"):
-        check_fits(problems, settings, device("gpu", free=2**24))
+        check_fits(cohorts, settings, device("gpu", free=2**24))
 
 
 @pytest.mark.skipif(
