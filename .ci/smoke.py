@@ -21,7 +21,9 @@ FORMULA = "Surv(time, event) ~ biomarker + bs(age, df=3)"
 
 
 def normal_model(data):
-    numpyro.sample("biomarker", dist.Normal(numpyro.sample("mean", dist.Normal()), 1))
+    mean = numpyro.sample("mean", dist.Normal())
+    with numpyro.plate("rows", len(data["age"])):
+        numpyro.sample("biomarker", dist.Normal(mean, 1))
 
 
 cohort = bcc.simulate_cohort(1500, seed=1)

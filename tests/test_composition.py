@@ -95,6 +95,25 @@ def test_gibbs_with_mala_gives_the_posterior_under_the_default_prior(page, refer
         assert_agree(moments(np.asarray(page.gibbs_draws)[:, term]), reference(term, log_prior))
 
 
+def test_nuts_on_the_joint_density_gives_a_fit_with_that_posterior_and_the_default_fits_survival(
+    page, reference
+):
+    scale = page.study[["biomarker", "age"]].std().to_numpy()
+    assert page.nuts_fit.converged
+    for term in range(2):
+        assert_agree(moments(page.nuts_fit.beta[..., term]), reference(term, stats.t(3, 0, 1 / scale).logpdf))
+    fits, person = (page.nuts_fit, bcc.fit(page.formula, page.study)), {"biomarker": [1], "age": [60]}
+    assert_agree(*(moments(each.survival(person, [10])[..., 0, 0]) for each in fits))
+
+
+def test_the_bayes_factor_for_a_term_is_its_savage_dickey_ratio(page):
+    full = bcc.fit(page.formula, page.study, draws=10_000)
+    without = bcc.fit("Surv(time, event) ~ biomarker", page.study, auxiliary=["age"])
+    per_sd = full.beta[..., 1].ravel() * page.study["age"].std()
+    expected = np.log(stats.t(3).pdf(0) / stats.gaussian_kde(per_sd)(0).item())
+    assert full.log_evidence - without.log_evidence == pytest.approx(expected, abs=0.2)
+
+
 def test_algorithm_2_from_the_building_blocks_gives_the_posterior_under_a_flat_prior(page, reference):
     draws = np.asarray(page.paper_draws)
     assert len(draws) == 64

@@ -1,5 +1,9 @@
 """The evidence, fits from other samplers' draws, stacked cohorts, and the guard on the paper's samplers."""
 
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -11,7 +15,7 @@ from scipy.special import expit, logsumexp
 import bayescc_jax as bcc
 from bayescc_jax.inference import run
 from bayescc_jax.inference.agreement import Moments, disagreement, suspicious
-from bayescc_jax.inference.evidence import bridge
+from bayescc_jax.inference.evidence import bridge, evidence
 from tests.oracles import brute_force_log_partial_likelihood as brute_force
 from tests.studies import FORMULA, censor, sample, small_study
 
@@ -48,7 +52,7 @@ def assert_close(found, expected):
 
 
 def evidence_of(fit):
-    return fit._findings.live.posterior.evidence()
+    return fit.log_evidence, fit.log_evidence_error
 
 
 def test_the_evidence_is_the_prior_mean_of_the_partial_likelihood_over_completed_cohorts(x64):
@@ -98,8 +102,9 @@ def test_the_bridges_error_is_the_spread_of_its_estimates():
 
 
 def test_a_flat_prior_has_no_evidence(study):
-    with pytest.raises(bcc.DataError, match=r"flat prior.*'z', 'w'"):
-        evidence_of(bcc.fit(FORMULA, study, prior="flat"))
+    job = SimpleNamespace(problems=[bcc.Model(FORMULA, study, prior={"w": "flat"})._problem])
+    with pytest.raises(bcc.DataError, match=r"flat prior, which \['w'\]"):
+        evidence(job, stage=None)
 
 
 @pytest.fixture(scope="module")
@@ -168,13 +173,16 @@ def test_stacked_risk_sets_give_each_cohort_its_own_likelihood(x64):
     np.testing.assert_allclose(jax.vmap(bcc.log_partial_likelihood)(eta, risks), expected, rtol=1e-12)
 
 
-def test_stacked_models_are_each_cohorts_own_estimator(model, x64):
-    models = [model, *(bcc.Model(FORMULA, small_study(*each)) for each in [(7, 720, -0.5), (2, 300, 0.0)])]
-    stacked = bcc.stack_cohorts(models)
-    for number, each in enumerate(models[:2]):
-        assert_close(
-            integral(jax.tree.map(lambda leaf, k=number: leaf[k], stacked)), integral(each.estimator())
-        )
+def test_the_manuals_sampler_on_stacked_models_gives_each_cohorts_own_posterior(study, model, fit, x64):
+    page = (Path(__file__).parents[1] / "docs" / "composing.md").read_text(encoding="utf-8")
+    tables = [study, small_study(7, 720, -0.5), small_study(2, 300, 0.0)]
+    names = {"jax": jax, "bcc": bcc, "formula": FORMULA, "tables": tables}
+    for pattern in (r"^(def run_chain.*?)```", r"```py\n(.*?)```"):
+        exec(re.search(pattern, page, re.DOTALL | re.MULTILINE)[1], names)
+    for found, alone in zip(names["means"], (fit, bcc.fit(FORMULA, tables[1])), strict=False):
+        # At least 500 of the 1,000 draws are effective, as most proposals are taken.
+        error = np.hypot(alone.summary()["mcse_mean"], alone.summary()["sd"] / np.sqrt(500))
+        np.testing.assert_array_less(abs(found - alone.beta.mean(axis=(0, 1))), 4 * error)
     with pytest.raises(bcc.DataError, match="give its Model"):
         bcc.stack_cohorts([model.estimator()])
 
