@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cox.risk_sets import RiskSets
@@ -114,6 +115,19 @@ class Problem:
             cohorts=cohorts,
         )
 
+    @cached_property
+    def crude_expected_events(self) -> Float[np.ndarray, " people"]:
+        """Everyone's cumulative hazard by Nelson and Aalen's estimate, which ignores the covariates."""
+        risk = self.risk
+        hazard = np.append(0, np.cumsum(risk.deaths / np.maximum(self._at_risk(slice(None)), 1)))
+        return self.cohort.by_person(hazard[risk.stop] - hazard[risk.start])
+
+    def vacant_slots(self, selections: list[Selection]) -> Bool[np.ndarray, " slots"]:
+        """The event times at which none of these people is at risk, nor anyone measured in full."""
+        is_present = self.cohort.measurements.complete
+        is_present[np.concatenate([each.people for each in selections])] = True
+        return pad(self._at_risk(is_present[self.cohort.person]) == 0, self._timeline.slots)
+
     def runs(self) -> np.ndarray:
         """Split the events, in order, into runs of similar size that seldom cross strata."""
         stratum = np.repeat(self.slots[1], self.risk.deaths)
@@ -151,6 +165,14 @@ class Problem:
             pad(self.risk.deaths.astype(float), self._timeline.slots),
             self._timeline,
         )
+
+    def _at_risk(self, spells: np.ndarray | slice) -> np.ndarray:
+        """How many of these spells are at risk in each slot."""
+        size = self.risk.deaths.size + 1
+        entering, leaving = (
+            np.bincount(each[spells], minlength=size) for each in (self.risk.start, self.risk.stop)
+        )
+        return np.cumsum(entering - leaving)[:-1]
 
     def _route(self, parts: list[LaidOut], sampled: bool = False) -> Route | None:
         if self.model is None or not parts:

@@ -20,6 +20,7 @@ class Remainder(eqx.Module):
     """
 
     origin: Float[Leaf, " parameters"]
+    value: Float[Leaf, ""]
     gradient: Float[Leaf, " parameters"]
     curvature: Float[Leaf, "parameters parameters"]
     log_jump_ratio: Float[Leaf, " slots"]
@@ -29,12 +30,19 @@ class Remainder(eqx.Module):
     @classmethod
     def none(cls, parameters: int, vacant: Bool[np.ndarray, " slots"]) -> "Remainder":
         """One that adds nothing yet."""
-        shapes = [parameters, parameters, (parameters, parameters), vacant.size, (parameters, vacant.size)]
+        shapes = [
+            parameters,
+            (),
+            parameters,
+            (parameters, parameters),
+            vacant.size,
+            (parameters, vacant.size),
+        ]
         return cls(*map(np.zeros, shapes), vacant.astype(float))
 
     def __call__(self, parameters: Float[Array, " parameters"], jumps: Float[Array, " slots"]) -> Array:
         step = parameters - self.origin
-        return step @ (self.gradient + self.curvature @ step / 2) - jumps @ self.vacant
+        return self.value + step @ (self.gradient + self.curvature @ step / 2) - jumps @ self.vacant
 
     def jump_ratios(self, parameters: Float[Array, " parameters"]) -> Float[Array, " slots"]:
         return jnp.exp(self.log_jump_ratio + (parameters - self.origin) @ self.log_jump_slopes)

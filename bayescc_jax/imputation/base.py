@@ -161,6 +161,7 @@ class Imputation(abc.ABC):
         """What the recorded values mean to this model, if not themselves. It is applied once, first."""
         return measurements
 
+    @abc.abstractmethod
     def conditioned(self, measurements: Measurements, usage: Usage, padding: Padding) -> ImputationModel:
         """Check the measurements, raising `DataError`, and condition on them.
 
@@ -169,7 +170,6 @@ class Imputation(abc.ABC):
             usage: How the Cox model reads the columns.
             padding: Lengths for the axes that vary from cohort to cohort.
         """
-        return self.bind(measurements, usage.nonlinear, padding)  # type: ignore[attr-defined]
 
     @abc.abstractmethod
     def describe(self, measurements: Measurements) -> str:

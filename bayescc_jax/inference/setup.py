@@ -13,7 +13,9 @@ from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.imputed import ImputedEstimator
 from bayescc_jax.estimators.integrated import IntegratedEstimator
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.inference.laplace import ascend, ascents, central_lanes, fit_gaussian
+from bayescc_jax.estimators.remainder import Remainder
+from bayescc_jax.inference import stand_ins, survey
+from bayescc_jax.inference.laplace import fit_gaussian
 from bayescc_jax.integrals.routes.base import FIRST_ORDER, LAST_ORDER
 from bayescc_jax.integrals.run_totals import RunTotals
 from bayescc_jax.priors.blocks import DefaultBlock, PilotedBlock, Prior
@@ -22,7 +24,7 @@ from bayescc_jax.runtime.grid import Grid, stack, unstack
 QUADRATURE_TOLERANCE = 0.02
 """The largest change in the log density, on doubling the order, that a posterior draw may show."""
 
-_PROBES = 8
+_PROBES, _REPEATS = 8, 3
 _NOISY, _TOO_NOISY_TO_TILT = 0.15, 1.2
 _FEWEST_EVENTS_FOR_LEVELS = 20
 
@@ -33,11 +35,15 @@ class Target(NamedTuple):
     Attributes:
         noise_sd: The log estimate's standard deviation near each cohort's mode.
         jumps: The baseline hazard's jumps there.
+        whole: If some people stand in for the rest in `estimator`, the same estimator with everyone.
+        stand_ins: How many stand in for each large block; zero if none do.
     """
 
     estimator: IntegratedEstimator
     noise_sd: Float[np.ndarray, " cohorts"]
     jumps: Float[np.ndarray, "cohorts slots"]
+    whole: IntegratedEstimator | None = None
+    stand_ins: int = 0
 
 
 def untuned(problem: Problem, order: int) -> IntegratedEstimator:
@@ -52,31 +58,81 @@ def integrated_target(
     problems: Sequence[Problem],
     order: int = FIRST_ORDER,
     with_levels: bool = False,
+    sample_size: int = 0,
     while_compiling: Callable[[IntegratedEstimator], None] = lambda estimator: None,
 ) -> Target:
-    """Fit the Gaussian, raising the order and adding levels until the estimate is accurate and quiet.
+    """Fit the Gaussian, and refine the estimator until it is accurate and quiet.
 
-    `while_compiling` is told of each estimator that is tried, since the result is likely to have its shape.
+    Args:
+        grid: Where to work.
+        problems: Of one shape.
+        order: The least order of the row integrals.
+        with_levels: Move the hazard's totals into the position, even if the estimate is quiet without.
+        sample_size: The fewest people who may stand in for a large block. Zero keeps everyone.
+        while_compiling: Is told of each estimator that is tried, whose shape the result may have.
     """
-    estimator = grid.place(stack([untuned(problem, order) for problem in problems]))
+    whole = stack([untuned(problem, order) for problem in problems])
+    few = (
+        stand_ins.sampled(problems, whole, sample_size)
+        if stand_ins.are_worthwhile(whole, sample_size)
+        else None
+    )
+    target = _whitened(grid, problems, grid.place(few or whole), with_levels, while_compiling)
+    if target.estimator.remainder is None:
+        return target
+
+    whole, expected = stand_ins.centred(grid, grid.place(whole), target.estimator)
+    probes = _probes(whole)
+    while stand_ins.are_worthwhile(whole, sample_size):
+        if (few := stand_ins.sampled(problems, whole, sample_size, expected)) is None:
+            break
+        whole, few = stand_ins.corrected(grid, whole, grid.place(few))
+        # The remainder holds for this tuning, which the climb would move.
+        few = fit_gaussian(grid, few, is_near=True)._retuned(few._tuning)
+        error = stand_in_error(grid, few, whole, probes)
+        if (error <= QUADRATURE_TOLERANCE / 2).all():
+            return Target(few, target.noise_sd, _jumps_at_centre(grid, few), whole, sample_size)
+        sample_size *= 2
+    return _whitened(grid, problems, whole, with_levels, while_compiling)
+
+
+def _whitened(
+    grid: Grid,
+    problems: Sequence[Problem],
+    estimator: IntegratedEstimator,
+    with_levels: bool,
+    while_compiling: Callable[[IntegratedEstimator], None],
+) -> Target:
+    """Fit the Gaussian, raising the order and adding totals as far as they are needed."""
+    is_near = False
     while True:
-        origin = central_lanes(estimator, np.zeros(estimator.location.shape)[:, None])
-        grid.compile_ahead(ascend, np.asarray(False), estimator, origin)
+        survey.compile_ahead(grid, estimator)
         while_compiling(estimator)
-        estimator = _fit_after_pilot(grid, estimator)
-        probes = np.random.default_rng(0).standard_normal((1, _PROBES, estimator.location.shape[1]))
-        probes = np.repeat(probes, len(problems), axis=0)
+        estimator = (
+            fit_gaussian(grid, estimator, is_near=True) if is_near else _fit_after_pilot(grid, estimator)
+        )
+        probes = _probes(estimator)
         error = quadrature_error(grid, estimator, probes)
         if (error > QUADRATURE_TOLERANCE / 4).any() and (refined := _refined(grid, problems, estimator)):
-            estimator = refined
+            estimator, is_near = refined, refined.order > estimator.order
             continue
         noise_sd = log_estimate_sd(grid, estimator, probes)
-        centre = ascents(grid, estimator, origin, lambda ascent: ascent.draw)
+        centre = survey.at_points(grid, estimator, 0 * probes[:, :1]).draw
         if not can_add_levels(problems, estimator) or not (with_levels or is_noisy(noise_sd)):
             return Target(estimator, noise_sd, centre.jumps[:, 0])
         if estimator.route is not None and np.median(noise_sd) > _TOO_NOISY_TO_TILT:
             estimator = _with_route_totals(problems, estimator, centre.beta[:, 0])
-        estimator = _with_levels(problems, estimator)
+        estimator, is_near = _with_levels(problems, estimator), False
+
+
+def _probes(estimator: IntegratedEstimator) -> survey.Points:
+    """Draws from the Gaussian, the same for every cohort."""
+    cohorts, size = estimator.location.shape
+    return np.repeat(np.random.default_rng(0).standard_normal((1, _PROBES, size)), cohorts, axis=0)
+
+
+def _jumps_at_centre(grid: Grid, estimator: IntegratedEstimator) -> Float[np.ndarray, "cohorts slots"]:
+    return survey.at_points(grid, estimator, 0 * _probes(estimator)[:, :1]).draw.jumps[:, 0]
 
 
 def can_add_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> bool:
@@ -104,8 +160,21 @@ def quadrature_error(
     """How much doubling the order changes the log density, at worst, over positions that matter."""
     if estimator.route is None or not estimator.route.has_quadrature:
         return np.zeros(len(positions))
-    lanes = central_lanes(estimator, positions)
-    value, change = ascents(grid, estimator, lanes, lambda each: (each.value, each.refinement), refine=True)
+    found = survey.at_points(grid, estimator, positions, refine=True)
+    return _largest_change(found.value, found.refinement, positions)
+
+
+def stand_in_error(
+    grid: Grid, few: IntegratedEstimator, whole: IntegratedEstimator, positions: np.ndarray
+) -> Float[np.ndarray, " cohorts"]:
+    """Likewise, how much the log density changes when everyone replaces the stand-ins."""
+    rough, exact = (
+        survey.at_points(grid, each, positions).value for each in (few, stand_ins.like(whole, few))
+    )
+    return _largest_change(rough, exact - rough, positions)
+
+
+def _largest_change(value: np.ndarray, change: np.ndarray, positions: np.ndarray) -> np.ndarray:
     # A Gaussian draw can land where the posterior has no mass, and accuracy there is idle.
     best = np.fmax(value, value + change)
     matters = best > np.fmax.reduce(best, axis=1, keepdims=True) - 20 - positions.shape[2]
@@ -114,12 +183,9 @@ def quadrature_error(
 
 def log_estimate_sd(grid: Grid, estimator: Estimator, positions: np.ndarray) -> Float[np.ndarray, " cohorts"]:
     """The log estimate's standard deviation over the noise, pooled over (cohorts, points, size) positions."""
-    rng, repeats = np.random.default_rng(1), 3
-    values = [
-        _values(grid, estimator, (positions, fresh_noise(rng, estimator, positions.shape[:2])))
-        for _ in range(repeats)
-    ]
-    variances = np.var(np.nan_to_num(values, nan=0, neginf=-1e100, posinf=1e100), axis=0, ddof=1)
+    values = _noisy_values(grid, estimator, positions.repeat(_REPEATS, axis=1))
+    values = np.nan_to_num(values, nan=0, neginf=-1e100, posinf=1e100).reshape(len(values), -1, _REPEATS)
+    variances = np.var(values, axis=2, ddof=1)
     # Without the largest, which may come from a point far out in the tails.
     return np.sqrt(np.sort(variances, axis=1)[:, : max(variances.shape[1] - 1, 1)].mean(axis=1))
 
@@ -134,10 +200,11 @@ def log_estimate(_: None, estimator: Estimator, lane: tuple) -> Array:
     return estimator._evaluate(*lane)[0]
 
 
-def _values(grid: Grid, estimator: Estimator, lanes: tuple) -> np.ndarray:
-    if isinstance(estimator, IntegratedEstimator):  # `ascend` is compiled already.
-        return ascents(grid, estimator, lanes, lambda ascent: ascent.value)
-    return grid.run(log_estimate, None, estimator, lanes)
+def _noisy_values(grid: Grid, estimator: Estimator, positions: np.ndarray) -> np.ndarray:
+    if isinstance(estimator, IntegratedEstimator):  # Its survey is compiled already.
+        return survey.at_points(grid, estimator, positions, is_noisy=True).value
+    noise = fresh_noise(np.random.default_rng(1), estimator, positions.shape[:2])
+    return grid.run(log_estimate, None, estimator, (positions, noise))
 
 
 def _refined(
@@ -168,7 +235,13 @@ def _with_route_totals(
 def _lengthened(estimator: IntegratedEstimator, count: int) -> IntegratedEstimator:
     """With standard normal coordinates added at the end of the position."""
     factor = np.stack([block_diag(each, np.eye(count)) for each in np.asarray(estimator.factor)])
-    return replace(estimator, location=np.pad(estimator.location, ((0, 0), (0, count))), factor=factor)
+    estimator = replace(estimator, location=np.pad(estimator.location, ((0, 0), (0, count))), factor=factor)
+    if estimator.remainder is None:
+        return estimator
+    vacant = np.asarray(estimator.remainder.vacant)
+    return replace(
+        estimator, remainder=stack([Remainder.none(estimator._parameter_count, v) for v in vacant])
+    )
 
 
 def _fit_after_pilot(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEstimator:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from bayescc_jax.estimators.base import Estimator
 from bayescc_jax.estimators.problem import Problem
-from bayescc_jax.inference import setup
+from bayescc_jax.inference import setup, stand_ins
 from bayescc_jax.inference.setup import QUADRATURE_TOLERANCE, Target, fresh_noise
 from bayescc_jax.runtime.grid import Grid
 
@@ -17,14 +17,19 @@ __all__ = ["QUADRATURE_TOLERANCE", "Target", "fresh_noise"]
 Request = dict[str, Any]
 """What is asked of set-up. Checkpoints store it as JSON, and only this module looks inside."""
 
-FIRST_REQUEST: Request = {"order": setup.FIRST_ORDER, "with_levels": False}
+FIRST_REQUEST: Request = {"order": setup.FIRST_ORDER, "with_levels": False, "sample_size": stand_ins.FEWEST}
 
 
 class Probe(NamedTuple):
-    """How an estimator does at posterior draws. Its members are as in `Diagnostics`."""
+    """How an estimator does at posterior draws. Its first members are as in `Diagnostics`.
+
+    Attributes:
+        stand_in_error: The most of `quadrature_error` that came from letting some people stand in for others.
+    """
 
     log_estimate_sd: Float[np.ndarray, " cohorts"]
     quadrature_error: Float[np.ndarray, " cohorts"]
+    stand_in_error: float = 0.0
 
 
 def draft(problem: Problem) -> Estimator:
@@ -35,11 +40,14 @@ def draft(problem: Problem) -> Estimator:
 def build(
     grid: Grid,
     problems: Sequence[Problem],
-    request: Request = FIRST_REQUEST,
+    request: Request | None = None,
     while_compiling: Callable[[Estimator], None] = lambda estimator: None,
 ) -> Target:
-    """Whitened integrated estimators, at least as fine as was asked."""
-    return setup.integrated_target(grid, problems, **request, while_compiling=while_compiling)
+    """Whitened integrated estimators, at least as fine as was asked.
+
+    With no request, nobody stands in for anyone else, so that the estimators hold far from the mode too.
+    """
+    return setup.integrated_target(grid, problems, **request or {}, while_compiling=while_compiling)
 
 
 def imputed(problems: Sequence[Problem], target: Target, completed_cohorts: int) -> Estimator:
@@ -47,9 +55,20 @@ def imputed(problems: Sequence[Problem], target: Target, completed_cohorts: int)
     return setup.imputed_target(problems, target.estimator, completed_cohorts)
 
 
-def probe(grid: Grid, estimator: Any, positions: Float[np.ndarray, "cohorts points size"]) -> Probe:
-    """The noise and the inaccuracy of integrated estimators."""
-    return Probe(noise_sd(grid, estimator, positions), setup.quadrature_error(grid, estimator, positions))
+def probe(
+    grid: Grid,
+    estimator: Any,
+    positions: Float[np.ndarray, "cohorts points size"],
+    target: Target | None = None,
+) -> Probe:
+    """The noise and the inaccuracy of a target's estimators, which may have been whitened again."""
+    error = setup.quadrature_error(grid, estimator, positions)
+    sampling_error = 0 * error
+    if target is not None and target.whole is not None:
+        sampling_error = setup.stand_in_error(grid, estimator, target.whole, positions)
+    return Probe(
+        noise_sd(grid, estimator, positions), np.maximum(error, sampling_error), sampling_error.max()
+    )
 
 
 def noise_sd(
@@ -68,10 +87,21 @@ def log_estimates(
 
 def finer(problems: Sequence[Problem], target: Target, found: Probe, mixes_badly: bool) -> Request | None:
     """A request that would cure what was found at the draws, or None if set-up can do no better."""
-    estimator = target.estimator
-    is_inaccurate = found.quadrature_error.max() > QUADRATURE_TOLERANCE and estimator.order < setup.LAST_ORDER
+    estimator, needs_more_people = target.estimator, found.stand_in_error > QUADRATURE_TOLERANCE
+    worst = found.quadrature_error.max()
+    needs_order = (
+        worst > max(QUADRATURE_TOLERANCE, found.stand_in_error) and estimator.order < setup.LAST_ORDER
+    )
     # The noise can matter far more over the posterior than it did near the mode.
     is_noisy = setup.is_noisy(found.log_estimate_sd)
-    if is_inaccurate or (mixes_badly and is_noisy and setup.can_add_levels(problems, estimator)):
-        return {"order": estimator.order * (2 if is_inaccurate else 1), "with_levels": is_noisy}
+    if (
+        needs_more_people
+        or needs_order
+        or (mixes_badly and is_noisy and setup.can_add_levels(problems, estimator))
+    ):
+        return {
+            "order": estimator.order * (2 if needs_order else 1),
+            "with_levels": is_noisy,
+            "sample_size": target.stand_ins * (4 if needs_more_people else 1),
+        }
     return None

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
 from bayescc_jax.runtime.padding import pad
+from bayescc_jax.runtime.tracing import full_precision
 
 
 def reach(order: int) -> int:
@@ -113,6 +114,7 @@ def _horner(powers: Float[Array, "order *#rows"], argument: Float[Array, "*#rows
 
 
 @_horner.defjvp
+@full_precision
 def _horner_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Two more polynomials. Differentiating the loop would store every step for every row."""
     (powers, argument), (d_powers, d_argument) = primals, tangents

@@ -67,10 +67,10 @@ class MixtureLaw(Law):
         risk = self.components.typical_risk(typical_hazard)
         if len(risk) == 1:
             return risk[0]
-        # E[exp(eta)] need not exist, as with a log-normal covariate, so each risk saturates where
-        # surviving it becomes unlikely.
-        weight, _ = _shifted_exp(self.log_weight)
-        return sum_components(weight * risk / (1 + typical_hazard * risk)) / sum_components(weight)
+        # E[exp(eta)] need not exist, as with a log-normal covariate, so each component is weighted by
+        # a rough chance of surviving it.
+        weight = _shifted_exp(self.log_weight)[0] / (1 + typical_hazard * risk)
+        return sum_components(weight * risk) / sum_components(weight)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
         terms = self.log_weight + self.components.log_likelihood(hazard, event, order)
@@ -91,9 +91,9 @@ class StrandsLaw(Law):
 
     def typical_risk(self, typical_hazard: Array) -> Array:
         risks = [_exp(each) for each in self.eta]
-        weight, _ = _shifted_exp(self.log_weight)
-        saturated = weight / (1 + sum(h * risk for h, risk in zip(typical_hazard, risks, strict=True)))
-        return jnp.stack([sum_components(saturated * risk) for risk in risks]) / sum_components(weight)
+        hazard = sum(each * risk for each, risk in zip(typical_hazard, risks, strict=True))
+        weight = _shifted_exp(self.log_weight)[0] / (1 + hazard)
+        return jnp.stack([sum_components(weight * risk) for risk in risks]) / sum_components(weight)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
         terms = self.log_weight
@@ -115,7 +115,7 @@ class SharedAtomsLaw(Law):
     atoms: Atoms
 
     def typical_risk(self, typical_hazard: Array) -> Array:
-        # Saturated as in a mixture, or one extreme atom's weight would set every row's risk.
+        # Saturated, or one extreme atom's weight would set every row's risk.
         risk, hazard = _exp(self.effect), jnp.mean(typical_hazard * _exp(self.offset))
         return self._expected(risk / (1 + hazard * risk))
 

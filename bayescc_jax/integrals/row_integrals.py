@@ -10,6 +10,7 @@ from scipy.special import roots_hermitenorm
 
 from bayescc_jax.integrals import chebyshev
 from bayescc_jax.integrals.components import sum_components
+from bayescc_jax.runtime.tracing import full_precision
 
 LARGEST_TABLE = 128
 _LARGEST_TABLE_FOR_FEW_COMPONENTS = 64
@@ -26,6 +27,7 @@ def normal_log_survival(x: Float[Array, "*rows"], variance: Float[Array, "*#rows
 
 
 @normal_log_survival.defjvp
+@full_precision
 def _normal_log_survival_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The slopes are integrals too. Differentiating the table instead is slower to compile and to run."""
     (x, variance), (d_x, d_variance) = primals, tangents

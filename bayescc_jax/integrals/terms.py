@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
-from bayescc_jax.cohort.expression import Apply, Cheap, Constant, Expression, columns_in, evaluate
+from bayescc_jax.cohort.expression import Apply, Cheap, Constant, Expression, columns_in, evaluate, nodes_of
 from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.scales import rewritten
 from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.tracing import full_precision
+
+_LONG_EXPRESSION = 16  # Nodes.
 
 
 class Terms(eqx.Module):
@@ -80,10 +84,9 @@ class Terms(eqx.Module):
         return jnp.tensordot(beta[cheap_terms].astype(self.cheap.dtype), self.cheap, 1)
 
     def expensive_part(self, beta: Float[Array, " terms"], values: Sequence[Any]) -> Array:
-        beta, found = beta.astype(self.cheap.dtype), self._values(values)
-        return sum(
-            (beta[t] * (value - self.centre[t]) for t, value in found.items()), jnp.zeros((), beta.dtype)
-        )
+        is_long = any(len(list(nodes_of(each))) > _LONG_EXPRESSION for each in self.features if each)
+        total = _weighted_sum_with_own_slopes if is_long else _weighted_sum
+        return total(self, beta.astype(self.cheap.dtype), list(values))
 
     def loading(
         self, beta: Float[Array, " terms"], mixture: Mixture
@@ -114,6 +117,31 @@ def features_for(cohort: Cohort, model: ImputationModel) -> list[Expression | No
     """The cohort's features, as functions of the values that this model gives."""
     scales = [model.scale(column) for column in range(len(cohort.measurements.columns))]
     return [rewritten(feature, scales) for feature in cohort.features]
+
+
+def _weighted_sum(terms: Terms, beta: Array, values: list[Any]) -> Array:
+    found = terms._values(values)
+    return sum((beta[t] * (value - terms.centre[t]) for t, value in found.items()), jnp.zeros((), beta.dtype))
+
+
+_weighted_sum_with_own_slopes = jax.custom_jvp(_weighted_sum)
+
+
+@_weighted_sum_with_own_slopes.defjvp
+@full_precision
+def _weighted_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Each term and slope is computed once. XLA would repeat a spline in every reduction of a gradient."""
+    (terms, beta, values), (_, d_beta, d_values) = primals, tangents
+    found = jax.lax.optimization_barrier({t: x - terms.centre[t] for t, x in terms._values(values).items()})
+    total, change = (sum(weights[t] * value for t, value in found.items()) for weights in (beta, d_beta))
+    for column in sorted(frozenset().union(*map(columns_in, terms.features))):
+
+        def in_column(value: Array, column: int = column) -> Array:
+            return _weighted_sum(terms, beta, [*values[:column], value, *values[column + 1 :]])
+
+        slope = jax.jvp(in_column, (values[column],), (jnp.ones_like(values[column]),))[1]
+        change += jax.lax.optimization_barrier(slope) * d_values[column]
+    return total, change
 
 
 def _without_constants(

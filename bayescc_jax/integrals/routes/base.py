@@ -62,6 +62,11 @@ class Route(eqx.Module):
         """Whether the result of `laws` depends on the order."""
         return True
 
+    @property
+    def is_deterministic_in_rows(self) -> bool:
+        """Whether the rows have no noise of their own."""
+        return True
+
     def central_noise(self) -> Noise:
         """The noise that `laws` needs, at a typical value."""
         return {}

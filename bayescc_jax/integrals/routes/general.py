@@ -40,6 +40,10 @@ class GeneralRoute(Route):
     def has_quadrature(self) -> bool:
         return not (self.sampled or self.model.is_enumerated)
 
+    @property
+    def is_deterministic_in_rows(self) -> bool:
+        return not self.sampled
+
     def components(self, order: int) -> int | None:
         count, terms = self.model.components(order), self.terms[0]
         if count is None or not terms.has_strands or self.model.is_enumerated:

@@ -1,0 +1,110 @@
+"""Letting a few hundred people stand in for the thousands with gaps, when each row's integral is dear.
+
+The stand-ins are a weighted sample. The whole cohort's log likelihood less theirs is then expanded to second
+order at the mode, as a `Remainder`. What that leaves out is checked as the quadrature is, against the whole
+cohort, and if it is too much the sample grows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from bayescc_jax.estimators.integrated import IntegratedEstimator
+from bayescc_jax.estimators.problem import Problem
+from bayescc_jax.estimators.remainder import Remainder
+from bayescc_jax.estimators.sampled_people import sample_people
+from bayescc_jax.inference import survey
+from bayescc_jax.inference.laplace import rewhitened
+from bayescc_jax.runtime.grid import Grid, stack
+
+FEWEST = 256
+"""The stand-ins in a block, at first."""
+
+_LEAST_SAVING = 4  # A block is sampled only if it has this many rows for each stand-in.
+_LEAST_WORK = 16_000  # In rows times components. Below it, a second program is not worth compiling.
+_NEWTON_STEPS = 4
+_STEP = 0.1  # For differences of the gradient, in posterior standard deviations.
+
+Expected = list[tuple[Float[np.ndarray, " rows"], ...]]
+"""For each cohort and block of the whole, the events that each row is expected to have."""
+
+
+def are_worthwhile(whole: IntegratedEstimator, size: int) -> bool:
+    if not size or whole.route is None or not whole.route.is_deterministic_in_rows:
+        return False
+    rows = sum(b.count.shape[-1] for b in whole.blocks if b.count.shape[-1] >= _LEAST_SAVING * size)
+    return rows * (whole.route.components(whole.order) or 0) >= _LEAST_WORK
+
+
+def sampled(
+    problems: Sequence[Problem], whole: IntegratedEstimator, size: int, expected: Expected | None = None
+) -> IntegratedEstimator | None:
+    """Estimators like `whole` with `size` stand-ins in each large block, and as yet no remainder.
+
+    None if the cohorts' samples cannot share one shape.
+    """
+    sizes = [size if block.count.shape[-1] >= _LEAST_SAVING * size else None for block in whole.blocks]
+    found = []
+    for cohort, problem in enumerate(problems):
+        selections = sample_people(problem, sizes, expected and expected[cohort])
+        remainder = Remainder.none(whole._parameter_count, problem.vacant_slots(selections))
+        found.append(replace(problem.integrated(whole.order, selections=selections), remainder=remainder))
+    shapes = {(jax.tree.structure(each), tuple(map(np.shape, jax.tree.leaves(each)))) for each in found}
+    return like(stack(found), whole) if len(shapes) == 1 else None
+
+
+def like(estimator: IntegratedEstimator, other: IntegratedEstimator) -> IntegratedEstimator:
+    """An estimator with its own rows, and all else of the other's: its position, prior and order."""
+    assert estimator.route is not None
+    assert other.route is not None
+    rows = {name: getattr(estimator.route, name) for name in estimator.route.by_row}
+    return replace(
+        other, blocks=estimator.blocks, remainder=estimator.remainder, route=replace(other.route, **rows)
+    )
+
+
+def centred(
+    grid: Grid, whole: IntegratedEstimator, rough: IntegratedEstimator
+) -> tuple[IntegratedEstimator, Expected]:
+    """The whole cohort's estimator, tuned, with the Gaussian of rough stand-ins moved to its own centre."""
+    origin = np.zeros(rough.location.shape)[:, None]
+    slope_at_centre = survey.at_points(grid, rough, origin).gradient[:, 0]
+    whole = like(whole, rough)
+    for _ in range(_NEWTON_STEPS):
+        whole, found = survey.retuned(grid, whole, times=2)
+        step = np.clip(np.nan_to_num(found.points.gradient - slope_at_centre), -3, 3)
+        whole = rewhitened(whole, step, np.eye(step.shape[1])[None])
+        if np.abs(step).max() < 1:
+            break
+    return whole, list(zip(*found.expected, strict=True))
+
+
+def corrected(
+    grid: Grid, whole: IntegratedEstimator, few: IntegratedEstimator
+) -> tuple[IntegratedEstimator, IntegratedEstimator]:
+    """Both estimators tuned at their centre, and the second given its remainder there."""
+    size = whole.location.shape[1]
+    points = np.broadcast_to(_STEP * np.eye(size + 1, size, -1), (len(whole.location), size + 1, size))
+    whole, few = survey.retuned(grid, whole, times=2)[0], survey.retuned(grid, few, times=6)[0]
+    exact, rough = (survey.at_points(grid, each, points) for each in (whole, few))
+
+    origin, score = exact.parameters[:, 0], exact.score - rough.score
+    # A prior may have more coordinates than terms, so the slopes in the parameters are by least squares.
+    to_slopes = np.linalg.pinv(exact.parameters[:, 1:] - origin[:, None])
+    curvature = to_slopes @ (score[:, 1:] - score[:, :1])
+    with np.errstate(all="ignore"):
+        log_ratio = np.nan_to_num(np.log(exact.draw.jumps / rough.draw.jumps), posinf=0, neginf=0)
+    assert few.remainder is not None
+    remainder = replace(
+        few.remainder,
+        origin=origin,
+        value=exact.value[:, 0] - rough.value[:, 0],
+        gradient=score[:, 0],
+        curvature=(curvature + curvature.mT) / 2,
+        log_jump_ratio=log_ratio[:, 0],
+        log_jump_slopes=to_slopes @ (log_ratio[:, 1:] - log_ratio[:, :1]),
+    )
+    return whole, grid.place(replace(few, remainder=remainder))
