@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.results import distributions
 from bayescc_jax.results.checks import robustness
 from bayescc_jax.results.checks.base import Check, inapplicable
 from bayescc_jax.results.checks.censoring import check_censoring
@@ -17,7 +19,11 @@ from bayescc_jax.results.checks.scores import check_outcome_model
 from bayescc_jax.results.comparison import compare
 from bayescc_jax.results.imputed import parameter_dataset
 from bayescc_jax.results.live import Live
+from bayescc_jax.results.performance.calibration import calibration_table
+from bayescc_jax.results.performance.concordance import concordance_table
+from bayescc_jax.results.prediction import read_times
 from bayescc_jax.results.record import Record
+from bayescc_jax.results.terms import coefficients_named
 
 _COMPLETED_COHORTS = 20
 
@@ -63,6 +69,27 @@ class Findings:
             return Unavailable(str(error))
         except Exception as error:
             return Unavailable(f"{type(error).__name__}: {error}")
+
+    def concordance(self, without: Any) -> pd.DataFrame:
+        if without is None:
+            return self["concordance"]
+        left_out = coefficients_named(self.record.encoding, without, whole_columns=True)
+        label = without if isinstance(without, str) else ", ".join(map(str, without))
+        return self.get(
+            f"concordance without {label}", lambda _, live: concordance_table(live, left_out, label)
+        )
+
+    def calibration(self, horizon: Any) -> pd.DataFrame:
+        if horizon is None:
+            return self["calibration"]
+        if np.ndim(horizon):
+            raise DataError("The horizon is one time since entry, such as 5.")
+        time = float(read_times(self.record, horizon, "horizon")[0])
+        if isinstance(usual := self.found.get("calibration"), pd.DataFrame) and usual["horizon"][0] == time:
+            return usual
+        return self.get(
+            f"calibration at {time:.12g}", lambda _, live: calibration_table(self.record, live, time)
+        )
 
     @cached_property
     def outcome_checks(self) -> tuple[Check, Check]:
@@ -112,11 +139,19 @@ _MAKERS: dict[str, Callable[[Findings, Live], Any]] = {
     "auxiliary": lambda findings, _: findings.outcome_checks[1],
     "robust": _robust,
     "robustness": _robustness,
+    "characteristics": lambda _, live: distributions.characteristics(live.study),
+    "histograms": lambda _, live: distributions.histograms(live.study),
+    "percentiles": lambda _, live: distributions.percentiles(live.study),
+    "concordance": lambda _, live: concordance_table(live, [], ""),
+    "calibration": lambda findings, live: calibration_table(findings.record, live, None),
     "evidence": lambda _, live: live.posterior.evidence(),
     "parameters": lambda _, live: parameter_dataset(live.imputations),
     "data": lambda _, live: live.data(),
 }
+SAVED = tuple(name for name in _MAKERS if name not in ("parameters", "data"))
+"""The findings that every saved fit holds as plain values."""
 _IN_WORDS = {
     **{name: f"check of {name}" for name in ("censoring", "linearity", "robustness")},
     "robust": "robust estimate",
+    **dict.fromkeys(("histograms", "percentiles"), "covariates' distributions"),
 }

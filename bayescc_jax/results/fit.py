@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -18,15 +18,21 @@ from bayescc_jax.results.advice import Advice, advise
 from bayescc_jax.results.checks.base import Check, inapplicable
 from bayescc_jax.results.checks.prior import check_prior
 from bayescc_jax.results.comparison import Comparison
+from bayescc_jax.results.effects import joint
+from bayescc_jax.results.effects.covariates import Covariates
+from bayescc_jax.results.effects.dose_response import dose_response
+from bayescc_jax.results.effects.subgroups import subgroups
 from bayescc_jax.results.findings import Findings, Unavailable
 from bayescc_jax.results.imputed import completed_table
 from bayescc_jax.results.live import Live
+from bayescc_jax.results.plots import effects
 from bayescc_jax.results.plots.estimates import plot_forest
 from bayescc_jax.results.plots.risk import plot_risk
 from bayescc_jax.results.plots.style import positions_of
 from bayescc_jax.results.prediction import Prediction
 from bayescc_jax.results.printing import Facts, Page
 from bayescc_jax.results.record import Record, record_of
+from bayescc_jax.results.terms import slot_of
 from bayescc_jax.runtime.progress import Progress
 from bayescc_jax.study.study import Study
 
@@ -163,6 +169,80 @@ class Fit:
         """
         return prediction.contrast(self._record, rows, reference, cause)
 
+    def test(self, term: Any, *, cause: str | None = None) -> pd.DataFrame:
+        """A joint test that all the coefficients of a factor, spline or interaction are zero.
+
+        `p` is a Wald test's, with the draws' mean and covariance for the estimate and its variance. It reads
+        as an ordinary p-value, and is not the posterior probability of no effect.
+
+        Args:
+            term: As in the formula; or a column, for every term that reads it; or a list of these.
+            cause: As for `summary`.
+
+        Returns:
+            `chi_squared`, `df` and `p`. The first line is the whole term's. Where they apply, others test a
+            spline's non-linear part, the trend over quantile groups, and the change over periods.
+        """
+        return joint.joint_test(self._record, term, self._record.cause_named(cause))
+
+    def quantile_table(self, term: str | None = None, *, cause: str | None = None) -> pd.DataFrame:
+        """A line for each group of a `quantiles()` term, which need not be named if there is only one.
+
+        Returns:
+            The group's range, from `above` to `up_to`; its `median` and `share` of the cohort; its measured
+            `cases`; `hr`, `hr_lower` and `hr_upper` against the lowest group; and `p_trend`.
+        """
+        return joint.quantile_table(self._record, term, self._record.cause_named(cause))
+
+    def subgroups(self, exposure: str, by: str, at: Any = None) -> pd.DataFrame:
+        """An exposure's hazard ratios in each subgroup, with the columns of `contrast` and `p_interaction`.
+
+        Args:
+            exposure: A term or a column.
+            by: A column that it interacts with in the formula.
+            at: The values of `by` to show. By default its levels or groups, or else its quartiles.
+        """
+        return subgroups(Covariates(self._findings), exposure, by, at)
+
+    def dose_response(
+        self,
+        column: str,
+        values: Any = None,
+        reference: Any = None,
+        *,
+        given: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The hazard ratio at each value of a column, with the columns of `contrast`.
+
+        Args:
+            column: As in the data, whatever the formula does to it.
+            values: By default, its levels, or its range from the 1st to the 99th percentile.
+            reference: By default, the cohort's median or commonest level.
+            given: Values for the columns that it interacts with, with the same default.
+        """
+        return dose_response(Covariates(self._findings), column, values, reference, given)
+
+    def concordance(self, without: Any = None) -> pd.DataFrame:
+        """The cohort's C-index: `mean`, `sd`, and the 95% interval `lower` to `upper`.
+
+        Args:
+            without: A term, a column or a list of them. Two more lines then give the C-index of the model
+                fitted again without them, and the `change` that they bring.
+        """
+        return self._findings.concordance(without).copy()
+
+    def calibration(self, horizon: Any = None) -> pd.DataFrame:
+        """`predicted` and `observed` risk in groups of the cohort, with the latter's `lower` and `upper`.
+
+        Args:
+            horizon: A time since entry. By default, a round one that a quarter of the cohort reached.
+        """
+        return self._findings.calibration(horizon).copy()
+
+    def characteristics(self) -> pd.DataFrame:
+        """The covariates of the cases, the subcohort and the cohort at entry, as text: a paper's Table 1."""
+        return self._findings["characteristics"].copy()
+
     def imputation_parameters(self) -> "xr.Dataset":
         """Posterior draws of the imputation model's parameters, with labelled axes, in the user's units."""
         return self._findings["parameters"].copy(deep=True)
@@ -237,6 +317,32 @@ class Fit:
         The arguments are those of `risk`. By default the times cover follow-up.
         """
         return plot_risk(self._record, new_rows, times, start, cause, ax)
+
+    def plot_dose_response(
+        self,
+        column: str,
+        ax: "Axes | None" = None,
+        *,
+        values: Any = None,
+        reference: Any = None,
+        given: Mapping[str, Any] | None = None,
+    ) -> "Axes":
+        """The curve of `dose_response` with a 95% band, and the cohort's distribution beneath."""
+        table, covariates = (
+            self.dose_response(column, values, reference, given=given),
+            Covariates(self._findings),
+        )
+        slot = slot_of(self._record.encoding, column)
+        is_discrete = covariates.levels(slot) is not None
+        return effects.plot_dose_response(self._record, table, covariates.histogram(slot), is_discrete, ax)
+
+    def plot_subgroups(self, exposure: str, by: str, ax: "Axes | None" = None, *, at: Any = None) -> "Axes":
+        """A forest plot of `subgroups`."""
+        return effects.plot_subgroups(self._record, self.subgroups(exposure, by, at), ax)
+
+    def plot_calibration(self, horizon: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """Observed against predicted risk, from `calibration`."""
+        return effects.plot_calibration(self._record, self.calibration(horizon), ax)
 
     def save(self, path: str | os.PathLike, overwrite: bool = False, include_data: bool = False) -> None:
         """Write one netCDF file, which `load` and ArviZ open. The checks are run first, to be stored.

@@ -100,7 +100,7 @@ class Prediction:
         for rows, draws in self._in_blocks(self._incidence if as_risk else self._hazard):
             sd = draws.std(axis=0, ddof=min(1, len(draws) - 1))
             columns[:, rows] = [draws.mean(axis=0), sd, *np.quantile(draws, INTERVAL, axis=0)]
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 name: pd.Index(labels).to_flat_index().repeat(len(self.times)),
                 "time": np.tile(self.times, len(self.stratum)),
@@ -108,6 +108,7 @@ class Prediction:
                 "beyond_follow_up": self.beyond_follow_up.ravel(),
             }
         )
+        return self.record.labelled(table)
 
     def _incidence(self, hazards: StratumHazards, rows: Exposure) -> Draws:
         return hazards.incidence(rows, self.cause)
@@ -188,7 +189,7 @@ def hazard_ratios(
         labels = pd.MultiIndex.from_arrays(
             [*levels, pd.Index([each.label for each in record.periods] * len(labels), name="period")]
         )
-    return pd.concat(parts).set_axis(labels)
+    return record.labelled(pd.concat(parts).set_axis(labels))
 
 
 def row_labels(new_rows: Any, count: int) -> pd.Index:

@@ -146,7 +146,7 @@ def _table(summary: pd.DataFrame, comparison: Comparison | None, robust: pd.Data
         "log HR": summary["mean"].map("{:#.3g}".format),
         "SD": summary["sd"].map("{:#.3g}".format),
         "HR (95% interval)": format_hazard_ratios(summary),
-        "P(HR<=1)": summary["p_hr_le_1"].map(_probability),
+        "P(HR<=1)": summary["p_hr_le_1"].map(format_p),
         "ESS": summary["ess_bulk"].map("{:.0f}".format),
         "R-hat": summary["r_hat"].map("{:.3f}".format),
     }
@@ -159,7 +159,7 @@ def _table(summary: pd.DataFrame, comparison: Comparison | None, robust: pd.Data
     return pd.DataFrame(columns, summary.index).rename_axis(index=None)
 
 
-def _probability(value: float) -> str:
+def format_p(value: float) -> str:
     return {"0.000": "<0.001", "1.000": ">0.999"}.get(text := f"{value:.3f}", text)
 
 

@@ -82,9 +82,15 @@ class Record:
         """The periods of follow-up. Without `period()` there is one, of all time."""
         return [Window(*ends) for ends in pairwise([-np.inf, *self.encoding.periods, np.inf])]
 
-    def by_period(self, design: Float[np.ndarray, "rows terms"]) -> Float[np.ndarray, "rows periods terms"]:
-        """Terms that ignore time, with each set to zero in the periods where it does not apply."""
-        return design[:, None] * active_terms(self.encoding.windows)
+    def by_period(
+        self, design: Float[np.ndarray, "rows terms"], unless_constant: bool = False
+    ) -> Float[np.ndarray, "rows periods terms"]:
+        """Terms that ignore time, with each set to zero in the periods where it does not apply.
+
+        With `unless_constant`, one period stands for all if they are alike.
+        """
+        masked = design[:, None] * active_terms(self.encoding.windows)
+        return masked[:, :1] if unless_constant and (masked == masked[:, :1]).all() else masked
 
     @property
     def estimate(self) -> str:
@@ -113,7 +119,11 @@ class Record:
 
     def summary(self, cause: int = 0) -> pd.DataFrame:
         mixing = Mixing(*(each[self.coefficients_of(cause)] for each in self.mixing))
-        table = pd.DataFrame(summary_columns(self.draws(cause), mixing), pd.Index(self.terms, name="term"))
+        index = pd.Index(self.terms, name="term")
+        return self.labelled(pd.DataFrame(summary_columns(self.draws(cause), mixing), index))
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table, whose `attrs` now say so if it is of the robust estimate."""
         if self.robust:
             table.attrs["estimate"] = ROBUST_LABEL
         return table

@@ -13,9 +13,8 @@ from bayescc_jax.errors import DataError
 from bayescc_jax.formula.encoding import Encoding
 from bayescc_jax.inference.diagnostics import Diagnostics
 from bayescc_jax.inference.mixing import Mixing
-from bayescc_jax.results.advice import CHECKS
 from bayescc_jax.results.datasets import ARVIZ_NAMES, draw_groups
-from bayescc_jax.results.findings import Findings, Unavailable
+from bayescc_jax.results.findings import SAVED, Findings, Unavailable
 from bayescc_jax.results.imputed import personal_parameters
 from bayescc_jax.results.plain import from_plain, to_plain
 from bayescc_jax.results.record import Baseline, Record
@@ -30,7 +29,6 @@ NAME_IN_FOLDER = "fit.nc"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PLAIN = ("formula", "counts", "choices", "settings", "remedy", "version")
 _TUPLES = ("expensive", "auxiliary", "notes", "warnings", "failures")
-_ALWAYS_FOUND = ("comparison", *CHECKS, "robust", "robustness", "evidence")
 _GROUPS = {"parameters": "imputation", "data": "constant_data"}
 _BASELINE_AXES = {
     **dict.fromkeys(("time", "stratum", "bin", "share"), ("slot",)),
@@ -50,7 +48,7 @@ def save(record: Record, findings: Findings, path: str | os.PathLike, overwrite:
         {name: (axes, getattr(record.baseline, name)) for name, axes in _BASELINE_AXES.items()}
     )
     groups = draw_groups(record) | {"baseline": baseline}
-    found = {name: findings.attempt(name) for name in _ALWAYS_FOUND}
+    found = {name: findings.attempt(name) for name in SAVED}
     found |= {name: each for name, each in findings.found.items() if name not in _GROUPS}
     if isinstance(parameters := findings.attempt("parameters"), Unavailable):
         found["parameters"] = parameters

@@ -45,8 +45,13 @@ def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str], **options:
         text.set(text=label, **LITERAL)
 
 
-def hazard_ratio_axis(ax: "Axes", lowest: float, highest: float, label: str) -> None:
-    """A logarithmic x axis that takes in this range and 1, with plain numbers at round values."""
+def hazard_ratio_axis(
+    ax: "Axes", lowest: float, highest: float, label: str, upright: bool = False, room: float = 0.0
+) -> None:
+    """A logarithmic axis that takes in this range and 1, with plain numbers at round values.
+
+    It is the x axis unless `upright`. `room` leaves that share of its length free below the range.
+    """
     from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
     ends = np.log(np.clip([min(lowest, 1), max(highest, 1)], 1e-6, 1e6))
@@ -56,11 +61,12 @@ def hazard_ratio_axis(ax: "Axes", lowest: float, highest: float, label: str) -> 
     else:
         multiples = [1, 2, 5] if high / low < 500 else [1]
         ticks = np.outer(10.0 ** np.arange(-6, 7, 1 if high / low < 1e7 else 2), multiples).ravel()
-    ax.set(xscale="log", xlim=(low, high), xlabel=label)
-    ax.xaxis.set_major_locator(FixedLocator(ticks[(low <= ticks) & (ticks <= high)].tolist()))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
+    name, axis, rule = ("y", ax.yaxis, ax.axhline) if upright else ("x", ax.xaxis, ax.axvline)
+    ax.set(**{f"{name}scale": "log", f"{name}lim": (low * (low / high) ** room, high), f"{name}label": label})
+    axis.set_major_locator(FixedLocator(ticks[(low <= ticks) & (ticks <= high)].tolist()))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    rule(1, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
 
 
 def name_rows(ax: "Axes", positions: Any, names: Sequence[str], side: str = "left") -> "Axes":

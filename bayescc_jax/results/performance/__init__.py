@@ -1,0 +1,1 @@
+"""How well a fit predicts its own cohort: concordance and calibration."""
