@@ -59,7 +59,7 @@ def histograms(study: Study) -> pd.DataFrame:
 
 
 def percentiles(study: Study) -> pd.DataFrame:
-    """For each column, rounded: the ends of the bulk of its range and its quartiles, or its commonest level."""
+    """Each column's quartiles and the ends of the bulk of its range, rounded; or its commonest level."""
     rows = {}
     for covariate, values, weights in _weighted(study):
         if (levels := covariate.levels) is not None:

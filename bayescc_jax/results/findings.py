@@ -148,10 +148,11 @@ _MAKERS: dict[str, Callable[[Findings, Live], Any]] = {
     "parameters": lambda _, live: parameter_dataset(live.imputations),
     "data": lambda _, live: live.data(),
 }
-SAVED = tuple(name for name in _MAKERS if name not in ("parameters", "data"))
-"""The findings that every saved fit holds as plain values."""
+SAVED = tuple(name for name in _MAKERS if name not in ("evidence", "parameters", "data"))
+"""The findings that every saved fit holds as plain values. The evidence costs more than the fit did."""
 _IN_WORDS = {
     **{name: f"check of {name}" for name in ("censoring", "linearity", "robustness")},
     "robust": "robust estimate",
+    "evidence": "log_evidence",
     **dict.fromkeys(("histograms", "percentiles"), "covariates' distributions"),
 }

@@ -86,7 +86,10 @@ class Fit:
 
     @property
     def log_evidence(self) -> float:
-        """The log marginal likelihood, to compare formulas on the same data. Worked out on first use."""
+        """The log marginal likelihood, to compare formulas on the same data.
+
+        The first use takes longer than the fit did. A saved fit holds it only if it was used before saving.
+        """
         return float(self._findings["evidence"].log)
 
     @property

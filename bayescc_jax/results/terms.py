@@ -27,8 +27,8 @@ def slot_of(encoding: Encoding, column: Any) -> int:
     for other in (each for each in encoding.variables if each.computed and each.name != name):
         if name in words_in(other.name):
             raise DataError(
-                f"{other.name!r} is Python code that also reads {name!r}, so the effect of {name!r} cannot be "
-                "traced. Compare rows with fit.contrast, or name the terms themselves."
+                f"{other.name!r} is Python code that also reads {name!r}, so the effect of {name!r} cannot "
+                "be traced. Compare rows with fit.contrast, or name the terms themselves."
             )
     return slot
 
@@ -44,7 +44,7 @@ def reading(encoding: Encoding, slots: Iterable[int]) -> list[int]:
 
 
 def coefficients_named(encoding: Encoding, names: Any, whole_columns: bool = False) -> list[int]:
-    """The coefficients of one name or several. A name is a term's, or a column's for every term that reads it.
+    """The coefficients of one name or several: a term's own, or all that read a column.
 
     A name that is both means the term, unless `whole_columns`.
     """

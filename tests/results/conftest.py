@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 import bayescc_jax as bcc
+from bayescc_jax.results.fit import finished_fit
+from bayescc_jax.robust.posterior import robust_posterior
+from bayescc_jax.study.study import prepare
 
 FORMULA = "Surv(time, event) ~ biomarker + age + smoker"
 
@@ -88,3 +91,37 @@ def shares_study():
 @pytest.fixture(scope="session")
 def shares_fit(shares_study):
     return bcc.fit("Surv(time, event) ~ alr(`$a_$ <b>`, `n/6`) + age", shares_study, subcohort="subcohort")
+
+
+@pytest.fixture(scope="session")
+def quick():
+    """A robust fit, which compiles nothing. With nothing missing, its draws are about the Cox estimate."""
+
+    def run(formula, table, **options):
+        with warnings.catch_warnings(action="ignore", category=bcc.DataWarning):
+            study = prepare(formula, table, **options)
+            return finished_fit(
+                robust_posterior(study.cohort), study, {"imputation": "x", "prior": "y"}, robust=True
+            )
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    """Late entry, tied times, two sites, a skewed marker and a competing death. R's figures are of this."""
+    rng, size = np.random.default_rng(5), 3000
+    age, score = rng.standard_normal((2, size))
+    marker, male, stage = (
+        np.exp(0.6 * score + 0.2 * age),
+        rng.integers(2, size=size),
+        rng.integers(3, size=size),
+    )
+    entry, site = rng.uniform(0, 2, size).round(1), rng.integers(2, size=size)
+    rates = [0.015 * np.exp(0.5 * score + 0.4 * age + 0.25 * score * male + 0.1 * stage + 0.3 * site)]
+    rates += [0.03 * np.exp(0.6 * age + 0.3 * score), np.full(size, 0.02)]
+    waits = np.vstack([rng.exponential(1 / np.array(rates)), np.full(size, 10)])
+    columns = {"entry": entry, "time": (entry + waits.min(axis=0) + 0.01).round(2)}
+    columns |= {"event": 1 * (waits.argmin(axis=0) == 0), "died": 1 * (waits.argmin(axis=0) == 1)}
+    covariates = {"marker": marker, "age": 60 + 8 * age, "sex": np.where(male, "M", "F")}
+    return pd.DataFrame(columns | covariates | {"stage": stage, "site": site})

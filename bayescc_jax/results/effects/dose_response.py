@@ -33,8 +33,8 @@ def dose_response(
     design = terms.evaluated(expressions, {**held, slot: np.append(doses, base)}, len(doses) + 1)
     if not (defined := np.isfinite(design).all(axis=1)).all():
         raise DataError(
-            f"The formula is not defined at {variable.name} = {np.append(doses, base)[~defined][0]:g}. Choose "
-            "other values=, or another reference=."
+            f"The formula is not defined at {variable.name} = {np.append(doses, base)[~defined][0]:g}. "
+            "Choose other values=, or another reference=."
         )
     labels = [level_label(variable, each) for each in doses] if variable.labels else doses
     differences = record.by_period(design[:-1] - design[-1], unless_constant=True)

@@ -28,8 +28,8 @@ def calibration_table(record: Record, live: Live, horizon: float | None) -> pd.D
     horizon = _round_down(np.quantile(followed, 0.75)) if horizon is None else horizon
     if not 0 < horizon <= followed.max() * (1 + 1e-9):
         raise DataError(
-            f"The horizon is a time since entry, and nobody was followed for over {followed.max():g}. Give one "
-            f"above zero and at most that, not {horizon:g}."
+            f"The horizon is a time since entry, and nobody was followed for over {followed.max():g}. "
+            f"Give one above zero and at most that, not {horizon:g}."
         )
     predicted, weights = _predicted(record, live, sample, entry[sample] + horizon), live.weights[sample]
     cases = np.count_nonzero(study.cohort.is_case & (followed <= horizon) & (live.weights > 0))

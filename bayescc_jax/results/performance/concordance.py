@@ -28,7 +28,7 @@ class Concordance(NamedTuple):
 
 
 def concordance_table(live: Live, left_out: list[int], label: str) -> pd.DataFrame:
-    """The model's C; and if coefficients are left out, the C of a model fitted without them, and the change."""
+    """The model's C; if coefficients are left out, also that of a refit without them, and the change."""
     cohort = live.study.cohort
     design, everyone = cohort.design_given(live.completed), np.ones(cohort.people)
     is_cheap = np.array([feature is None for feature in cohort.features])

@@ -68,7 +68,8 @@ def plot_subgroups(record: Record, table: pd.DataFrame, ax: "Axes | None") -> "A
     ax = style.axes_for(ax, 5.8 + 0.07 * max(map(len, labels)), 1.1 + 0.3 * len(labels))
     ax.hlines(rows, *table[["hr_lower", "hr_upper"]].clip(1e-12, 1e12).to_numpy().T, color=COLOURS[0])
     ax.plot(table["hr"], rows, "s", color=COLOURS[0], markersize=5)
-    label = f"Hazard ratio and 95% credible interval (p for interaction: {format_p(table['p_interaction'].iloc[0])})"
+    p = format_p(table["p_interaction"].iloc[0])
+    label = f"Hazard ratio and 95% credible interval (p for interaction: {p})"
     style.hazard_ratio_axis(ax, table["hr_lower"].min(), table["hr_upper"].max(), label)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     style.name_rows(ax, range(len(labels)), labels)
