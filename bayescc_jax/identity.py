@@ -94,9 +94,9 @@ def differs_from_version_1(
     totals = gamma.sum(axis=-1)
     was_bootstrap = bool((gamma >= 0).all() and np.allclose(totals, totals.round()))
     imputation = arguments["imputation"]
-    name = imputation if isinstance(imputation, str) else None
-    is_bootstrap = name == "bootstrap" or isinstance(imputation, Bootstrap)
-    return "imputation" if is_bootstrap != was_bootstrap or name not in (None, "bootstrap") else None
+    word = imputation if isinstance(imputation, str) else None
+    is_bootstrap = word == "bootstrap" or isinstance(imputation, Bootstrap)
+    return "imputation" if is_bootstrap != was_bootstrap or word not in (None, "bootstrap") else None
 
 
 def _sampling_arguments(settings: Settings) -> dict[str, Any]:

@@ -59,7 +59,7 @@ def foreign_posterior(
             f"{broken[0, 1]}). {_REMEDY}"
         )
     draws["acceptance"] = np.full_like(draws["acceptance"], np.nan)
-    draws["moved"] = np.diff(draws["beta"], axis=2, prepend=np.nan).any(axis=3)
+    draws["moved"] = np.abs(np.diff(draws["beta"], axis=2, prepend=np.inf)).max(axis=3) > 0
 
     probe, mixed = targets.probe(grid, estimator, positions), mixing(draws["beta"])
     diagnostics = diagnose(draws, mixed, probe, "nonfinite_proposals", interrupted=False)

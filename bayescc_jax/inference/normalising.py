@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaln, logsumexp
@@ -87,9 +88,8 @@ def _imputation_mass(grid: Grid, problems: Sequence[Problem]) -> tuple[np.ndarra
         ratios.append(np.where(np.isfinite(values), values, -np.inf) - log_reference(points))
     ratio = np.concatenate(ratios, axis=1)
     mean = logsumexp(ratio, axis=1) - math.log(_POINTS)
-    known = [
-        _log_null_likelihood(problem) + float(pinned(np.zeros(terms)).log_density) for problem in problems
-    ]
+    at_zero = float(pinned(jnp.zeros(terms)).log_density)
+    known = [_log_null_likelihood(problem) + at_zero for problem in problems]
     total = mean + np.linalg.slogdet(factor[:, terms:, terms:])[1] - known
     return total, np.exp(ratio - mean[:, None]).std(axis=1) / math.sqrt(_POINTS)
 

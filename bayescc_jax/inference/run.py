@@ -173,7 +173,8 @@ def default_run(job: Job, plan: Plan) -> tuple[Job, Stage, Assessment]:
 
 def contradictions(job: Job, beta: np.ndarray, witness: Assessment, limit: float) -> list[tuple[str, ...]]:
     """For each cohort, whatever the default sampler's draws have against these."""
-    terms, found = job.problems[0].cohort.terms, []
+    terms = job.problems[0].cohort.terms
+    found: list[tuple[str, ...]] = []
     for own, theirs, failures in zip(beta, witness.draws["beta"], witness.failures, strict=True):
         if failures:
             found.append(

@@ -46,7 +46,9 @@ def memory_of(device: Any) -> tuple[int, int] | None:
 
 def idle_gpu() -> str | None:
     """A warning, if the machine has a GPU that JAX cannot see and the user has not hidden."""
-    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1") or jax.config.jax_platforms == "cpu"
+    is_hidden = (
+        os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1") or jax.config.values["jax_platforms"] == "cpu"
+    )
     if is_hidden or jax.default_backend() != "cpu" or not _has_nvidia_gpu():
         return None
     return (

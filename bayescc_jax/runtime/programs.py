@@ -12,7 +12,7 @@ import numpy as np
 from bayescc_jax.runtime import tracing
 from bayescc_jax.runtime.resources import cores
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # Lanes have a core each, so splitting or handing off their small loops only costs time.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_multi_thread_eigen": False,

@@ -49,7 +49,7 @@ def lowered(function: Callable, jitted: Any, arguments: tuple, platform: str) ->
 
 
 def _traced(path: Path, jitted: Any, structure: Any, shapes: list) -> tuple[Any, Any]:
-    found = []
+    found: list[Any] = []
 
     def flat(*leaves: Any) -> list:
         results, tree = jax.tree.flatten(jitted(*structure.unflatten(leaves)))
