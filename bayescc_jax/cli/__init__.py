@@ -1,8 +1,9 @@
 """The `bayescc` command. Results go to stdout, and all else to stderr."""
 
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from bayescc_jax.cli import console
@@ -14,15 +15,23 @@ GOOD, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
 
 def run() -> NoReturn:
     """Run the command of this process, and end it."""
-    if (status := main()) == INTERRUPTED:
+    # Compiled libraries turn a KeyboardInterrupt during their import into other errors, or swallow it.
+    if (handler := signal.getsignal(signal.SIGINT)) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _abandon)
+    if (status := main(on_ready=lambda: signal.signal(signal.SIGINT, handler))) == INTERRUPTED:
         # A normal exit would wait for any compilation to finish, which can take many seconds.
         console.flush()
         os._exit(status)
     sys.exit(status)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+def _abandon(*_: object) -> NoReturn:
+    console.tell("interrupted")
+    os._exit(INTERRUPTED)
+
+
+def main(argv: Sequence[str] | None = None, on_ready: Callable[[], object] = lambda: None) -> int:
+    """Run one command, and return its exit status. `on_ready` is called once the library is imported."""
     console.tolerate_any_locale()
     try:
         options = build_parser().parse_args(argv)
@@ -32,6 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from bayescc_jax.cli import commands  # Help needs none of what this imports.
 
+        on_ready()
         with console.plain_warnings():
             converged = getattr(commands, options.command)(options)
     except (DataError, OSError) as error:

@@ -78,6 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     summary = command("summary", "print a saved fit", "example:\n  bayescc summary results --format csv")
     summary.add_argument("saved", metavar="SAVED", help="a saved fit, or the folder that --out wrote")
+    summary.add_argument("--cause", metavar="NAME", help="give the table of this competing event")
     _add_output(summary, saves_fit=False)
 
     demo = command(
@@ -102,12 +103,35 @@ def _add_study(parser: argparse.ArgumentParser, subcohort: str | None) -> None:
     add("--auxiliary", **_COLUMNS, default=[], help="predict the expensive columns; not in the Cox model")
     add("--sampling-strata", **_COLUMNS, default=[], help="within whose levels rows were sampled")
     add("--drop-incomplete", action="store_true", help="drop, and count, rows with gaps in cheap columns")
+    add("--id", metavar="COLUMN", help="says whose each row is, if people have several (entry, time] rows")
+    add(
+        "--competing",
+        **_COLUMNS,
+        help='marks a competing event: a column, or a comparison such as "status == 2"; may be repeated',
+    )
+
+    add = parser.add_argument_group("reading FILE").add_argument
+    add("--sheet", metavar="NAME", help="of a workbook (default: the one with the formula's columns)")
+    add("--encoding", metavar="NAME", help="of its text, such as cp1250 (default: detected)")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--expensive", **_COLUMNS, help="to impute (default: the covariates that have gaps)")
-    add("--imputation", choices=["regression", "bootstrap"], help="default: regression, by column type")
+    add(
+        "--below-limit",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=NUMBER|COLUMN",
+        help="values of NAME at or below the number, or marked in the column, are only known to be that low",
+    )
+    add(
+        "--imputation",
+        choices=["regression", "flexible", "bootstrap"],
+        help="default: regression, by column type",
+    )
+    add("--robust", action="store_true", help="give the robust estimate in place of the paper's posterior")
     add("--log-scale", **_COLUMNS, default=[], help="regress these expensive columns on the log scale")
     add("--within", **_COLUMNS, default=[], help="bootstrap within the levels of these columns")
     add("--prior", action="append", default=[], metavar="[TERMS=]PRIOR", help="see below; may be repeated")
@@ -145,6 +169,7 @@ def _add_weighting(parser: argparse.ArgumentParser) -> None:
     )
     add("--ties", choices=["efron", "breslow"], default="efron", help="default: efron")
     add("--controls", type=_count, metavar="N", help="for each case, in a nested case-control sample")
+    add("--weights", metavar="COLUMN", help="sampling weights, in place of --method and --cohort-size")
 
 
 def _add_format(parser: argparse.ArgumentParser) -> Any:

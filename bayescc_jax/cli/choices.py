@@ -11,9 +11,10 @@ from typing import Any
 import jax
 
 from bayescc_jax.errors import DataError
+from bayescc_jax.files.cells import as_number
 from bayescc_jax.imputation.bootstrap import Bootstrap
 from bayescc_jax.imputation.regression import Regression
-from bayescc_jax.inference.settings import PseudoMarginal, Sampler
+from bayescc_jax.inference.settings import PseudoMarginal, SamplerArgument
 from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage
 
 _PRIOR = re.compile(r"(?:(?P<terms>.+)=)?\s*(?P<name>[A-Za-z_-]+)\s*(?:\((?P<values>[^()]*)\))?", re.DOTALL)
@@ -54,7 +55,7 @@ def prior_of(texts: Sequence[str]) -> Any:
     return by_terms or None
 
 
-def sampler_of(options: Namespace) -> Sampler:
+def sampler_of(options: Namespace) -> SamplerArgument:
     given = {
         field.name: value
         for field in dataclasses.fields(PseudoMarginal)
@@ -69,17 +70,38 @@ def sampler_of(options: Namespace) -> Sampler:
     return options.sampler or "auto"
 
 
-def imputation_of(options: Namespace) -> Regression | Bootstrap | None:
-    is_regression = options.log_scale or options.imputation == "regression"
-    is_bootstrap = options.within or options.imputation == "bootstrap"
-    if is_regression and is_bootstrap:
+def imputation_of(options: Namespace) -> Regression | Bootstrap | str | None:
+    implied = {"regression": options.log_scale, "bootstrap": options.within, options.imputation: True}
+    chosen = [name for name, is_implied in implied.items() if name and is_implied]
+    if len(chosen) > 1:
         raise DataError(
             "--log-scale belongs to --imputation regression, and --within to --imputation bootstrap. "
-            "Choose one of the two models."
+            "Choose one of the models."
         )
-    if is_bootstrap:
+    if chosen == ["bootstrap"]:
         return Bootstrap(options.within)
-    return Regression(options.log_scale) if is_regression else None
+    return Regression(options.log_scale) if chosen == ["regression"] else options.imputation
+
+
+def below_limit_of(texts: Sequence[str]) -> dict[str, float | str] | None:
+    """The `below_limit` argument, from each `--below-limit`.
+
+    Example:
+        >>> below_limit_of(["crp=0.21", "il6=il6_flag == 1", "tnf=0,5"])
+        {'crp': 0.21, 'il6': 'il6_flag == 1', 'tnf': 0.5}
+    """
+    limits: dict[str, float | str] = {}
+    for text in texts:
+        name, _, limit = (part.strip() for part in text.partition("="))
+        point, comma = as_number(limit), as_number(limit, ",")
+        is_ambiguous = "," in limit and math.isfinite(point + comma)  # 1,500
+        if not name or not limit or name in limits or is_ambiguous:
+            raise DataError(
+                f"Cannot use --below-limit {text!r}. Write NAME=NUMBER, as in crp=0.21, or NAME=COLUMN for a "
+                "column that marks the low values, once for each expensive column."
+            )
+        limits[name] = next(filter(math.isfinite, (point, comma)), limit)
+    return limits or None
 
 
 def cohort_size_of(texts: Sequence[str] | None, strata: int) -> int | dict[Any, int] | None:

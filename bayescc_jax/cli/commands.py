@@ -9,11 +9,15 @@ import pandas as pd
 
 import bayescc_jax as bcc
 from bayescc_jax.cli import choices, console
-from bayescc_jax.cli.cache import configure_cache
 from bayescc_jax.cli.folder import FIT, REPORT, TABLE, reserved, save_fit, write_text
 from bayescc_jax.cli.formats import as_csv, as_json
+from bayescc_jax.errors import DataError
+from bayescc_jax.results.advice import Advice
 from bayescc_jax.results.fit import Fit, load
 from bayescc_jax.results.storage import locate
+from bayescc_jax.runtime.cache import configure_cache
+
+_ROBUST = "This is the robust estimate, and not the paper's posterior."
 
 
 def fit(options: Namespace) -> bool:
@@ -26,11 +30,10 @@ def fit(options: Namespace) -> bool:
             options.formula,
             options.file,
             expensive=options.expensive,
-            auxiliary=options.auxiliary,
-            subcohort=options.subcohort,
-            sampling_strata=options.sampling_strata,
-            drop_incomplete=options.drop_incomplete,
+            **_study_arguments(options),
+            below_limit=choices.below_limit_of(options.below_limit),
             imputation=imputation,
+            robust=options.robust,
             prior=prior,
             sampler=sampler,
             chains=options.chains,
@@ -65,11 +68,16 @@ def demo(options: Namespace) -> bool:
 
 def summary(options: Namespace) -> bool:
     path = locate(options.saved)
+    if options.cause is not None and options.out is not None:
+        raise DataError("--cause prints one table, and --out is for the event of interest. Give one of them.")
     with reserved(options.out, (TABLE, REPORT), options.overwrite, [str(path)]) as folder:
         result = load(path)
         if not result.converged:
             console.tell(f"warning: {result._record.alarm}")
-        _deliver(result, options, folder, source=path.name)
+        if options.cause is None:
+            _deliver(result, options, folder, source=path.name)
+        else:
+            _show_cause(result, options.cause, options.format)
     return result.converged
 
 
@@ -77,14 +85,12 @@ def weighted(options: Namespace) -> bool:
     result = bcc.weighted_cox(
         options.formula,
         options.file,
-        options.subcohort,
-        options.method,
-        choices.cohort_size_of(options.cohort_size, len(options.sampling_strata)),
+        **_study_arguments(options),
+        method=options.method,
+        cohort_size=choices.cohort_size_of(options.cohort_size, len(options.sampling_strata)),
         ties=options.ties,
-        auxiliary=options.auxiliary,
-        sampling_strata=options.sampling_strata,
         controls=options.controls,
-        drop_incomplete=options.drop_incomplete,
+        weights=options.weights,
     )
     if options.format == "table":
         console.show(console.in_options(repr(result)))
@@ -100,6 +106,12 @@ def weighted(options: Namespace) -> bool:
         }
         console.show(as_json(result.summary(), facts))
     return result.converged
+
+
+def _study_arguments(options: Namespace) -> dict[str, Any]:
+    """Those that `fit` and `weighted_cox` share."""
+    names = "subcohort auxiliary sampling_strata drop_incomplete id competing sheet encoding"
+    return {name: getattr(options, name) for name in names.split()}
 
 
 def _deliver(
@@ -126,18 +138,41 @@ def _show(result: Fit, table: pd.DataFrame, style: str) -> None:
             ending = _against_truth(table) if "truth" in table else ""
             console.show(page.respelt(console.in_options).text() + ending)
         return
-    doubts = []
+    advice = Advice([])
     try:
-        if not result.diagnostics["interrupted"]:
-            doubts = [console.in_options(text) for _, text in result._imputation_remarks()]
+        advice = _advice(result)
     finally:
+        doubts = [console.in_options(text) for _, text in advice.remarks]
         for doubt in doubts:
             console.tell(f"warning: {doubt}")
         if style == "csv":
-            _show_csv(table, result._record.notes)
+            labels = [_ROBUST] * result._record.robust
+            _show_csv(_beside(table, advice), (*labels, *result._record.notes))
         else:
             facts = _facts(result)
-            console.show(as_json(table, facts | {"warnings": [*facts["warnings"], *doubts]}))
+            facts |= {"warnings": [*facts["warnings"], *doubts], "robust_terms": advice.robust}
+            console.show(as_json(table, facts))
+
+
+def _show_cause(result: Fit, cause: str, style: str) -> None:
+    table = result.summary(cause)
+    if style == "table":
+        shown = table.rename_axis(index=None).to_string(float_format="{:.4g}".format)
+        console.show(f"Cause-specific hazard ratios of {cause}\n{shown}")
+    else:
+        console.show(as_csv(table) if style == "csv" else as_json(table, _facts(result) | {"cause": cause}))
+
+
+def _advice(result: Fit) -> Advice:
+    """Someone who has interrupted the sampler does not want to wait for the checks."""
+    return Advice([]) if result.diagnostics["interrupted"] else result._advice()
+
+
+def _beside(table: pd.DataFrame, advice: Advice) -> pd.DataFrame:
+    """The summary, followed by the robust estimate if a check has failed."""
+    if advice.robust is None:
+        return table
+    return table.join(advice.robust[["mean", "sd", "lower", "upper"]].add_prefix("robust_"))
 
 
 def _show_csv(table: pd.DataFrame, notes: tuple[str, ...]) -> None:
@@ -153,6 +188,7 @@ def _facts(result: Fit) -> dict[str, Any]:
     return {
         "converged": result.converged,
         "failures": record.failures,
+        "robust": record.robust,
         "diagnostics": result.diagnostics,
         **{name: getattr(record, name) for name in plain},
         "version": record.version,
@@ -173,7 +209,7 @@ def _fill(folder: Path, result: Fit, table: pd.DataFrame, options: Namespace, so
     if options.command != "summary":
         save_fit(result, folder / FIT, options.overwrite, options.include_data)
     (folder / REPORT).unlink(missing_ok=True)  # An earlier fit's report must not outlive it.
-    text = as_csv(table) + "\n"
+    text = as_csv(_beside(table, _advice(result))) + "\n"
     write_text(folder / TABLE, text, "utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
     try:
         from bayescc_jax.results.report import html_report

@@ -21,18 +21,26 @@ _PHRASES = {
     ),
     r"Raise draws, or call fit\.extend\(draws\)": "Raise --draws",
     r"weighted_cox\(\.\.\., cohort_size=\)": "bayescc weighted --cohort-size",
-    r"See fit\.check_imputation\(\)": "The report that --out writes has the details",
+    r"weighted_cox\(\.\.\., (method='[\w-]+')\)": r"bayescc weighted \1",
+    r"See fit\.check_\w+\(\)": "The report that --out writes has the details",
+    r"fit\.summary\(cause=('[^']*'|\"[^\"]*\")\)": r"bayescc summary --cause \1, on a fit saved with --out",
+    r"Call fit with robust=True": "Use --robust",
+    r"[Uu]se robust=False": "leave out --robust",
+    r"(?<=\. )leave out --robust": "Leave out --robust",
+    r", which tune_pseudo_marginal can choose": "",
     r"Regression\(log=\.\.\.\)": "--log-scale",
     r"Bootstrap\(within=\.\.\.\)": "--within",
     r"PseudoMarginal's (\w+)": r"--\1",
     r"raise rho, rho_gamma, B and thin": "raise --rho, --rho-gamma, --B and --thin",
     r"--rho_gamma": "--rho-gamma",
 }
-_LOG_SCALE = re.compile(r"imputation=Regression\(log=(\[.*?['\"]\])\)(?=, or a numpyro model)")
+_LOG_SCALE = re.compile(r"imputation=Regression\(log=(\[.*?['\"]\])\)(?=[,.] |\.?$)", re.MULTILINE)
+_BELOW_LIMIT = re.compile(r"""below_limit=\{(['"])(.*?)\1:\s+([\w.]+)\}""")
 _ARGUMENT = re.compile(
     r"(?<![\w'\"`])(expensive|auxiliary|subcohort|sampling_strata|drop_incomplete|imputation|prior|sampler|chains"
-    r"|draws|warmup|checkpoint|precision|method|cohort_size|ties|controls|overwrite|include_data)"
-    r"=(?!=)(?:True|'([\w-]+)'|(?=([\w\"]))|)"
+    r"|draws|warmup|checkpoint|precision|method|cohort_size|ties|controls|overwrite|include_data"
+    r"|id|competing|below_limit|sheet|encoding|robust|weights|cause)"
+    r"=(?!=)(?:True|'([\w-]+)'|(?=([\w\"']))|)"
 )
 
 
@@ -44,6 +52,9 @@ def in_options(message: str) -> str:
         'List it in --expensive, or pass --drop-incomplete, or try --sampler nuts.'
     """
     message = _LOG_SCALE.sub(_as_log_scale, message)
+    message = _BELOW_LIMIT.sub(
+        lambda match: f"--below-limit {shlex.quote(f'{match[2]}={match[3]}')}", message
+    )
     for phrase, option in _PHRASES.items():
         message = re.sub(phrase.replace(" ", r"\s+"), option, message)
 

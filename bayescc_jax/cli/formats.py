@@ -27,8 +27,7 @@ def as_csv(summary: pd.DataFrame) -> str:
 
 def as_json(summary: pd.DataFrame, facts: Mapping[str, Any]) -> str:
     """One object, with the facts and a `terms` list. JSON has no NaN or infinity, so they become null."""
-    terms = summary.rename_axis("term").reset_index().to_dict("records")
-    return json.dumps(_plain({"terms": terms, **facts}), indent=2, allow_nan=False)
+    return json.dumps(_plain({"terms": summary, **facts}), indent=2, allow_nan=False)
 
 
 def _text_cell(text: str) -> str:
@@ -39,6 +38,8 @@ def _text_cell(text: str) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = value.rename_axis("term").reset_index().to_dict("records")
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
