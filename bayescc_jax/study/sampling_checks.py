@@ -69,9 +69,9 @@ def check_design(
         _check_controls(
             cohort, ~ended if members is None else ~ended & ~members, columns, roles, matched=None
         )
-    _check_blanks(cohort, columns, members, method)
+    check_blanks(cohort, columns, members, method)
     _check_who_is_measured(cohort, columns.report)
-    _check_placeholders(roles.covariates, columns, ended, subcohort, stratum)
+    check_placeholders(roles.covariates, columns, ended, subcohort, stratum)
 
 
 def _check_subcohort(cohort: Cohort, ended: Rows, subcohort: Rows, stratum: Strata, report: Report) -> None:
@@ -162,7 +162,7 @@ def _check_controls(
     )
 
 
-def _check_blanks(cohort: Cohort, columns: Columns, subcohort: Rows | None, method: str | None) -> None:
+def check_blanks(cohort: Cohort, columns: Columns, subcohort: Rows | None, method: str | None) -> None:
     """Catch values below an assay's limit that were left empty."""
     measurements = cohort.measurements
     if measurements.complete.all():
@@ -201,7 +201,7 @@ def _check_who_is_measured(cohort: Cohort, report: Report) -> None:
         )
 
 
-def _check_placeholders(
+def check_placeholders(
     names: Iterable[str], columns: Columns, event: Rows, subcohort: Rows | None, stratum: Strata
 ) -> None:
     """Catch a value such as 0 or 'not typed' that stands for "unmeasured"."""

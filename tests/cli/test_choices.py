@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayescc_jax as bcc
-from bayescc_jax.cli.choices import cohort_size_of, prior_of
+from bayescc_jax.cli.choices import below_limit_of, cohort_size_of, prior_of
 
 
 @pytest.mark.parametrize(
@@ -71,3 +71,9 @@ def test_any_text_ends_in_a_prior_or_a_data_error(text):
 def test_a_doubtful_cohort_size_is_refused(texts):
     with pytest.raises(bcc.DataError, match="--cohort-size"):
         cohort_size_of(texts, strata=1)
+
+
+@pytest.mark.parametrize("texts", [["crp"], ["0.2"], ["=0.2"], ["crp="], ["crp=1,500"], ["crp=1", "crp=2"]])
+def test_a_doubtful_limit_is_refused(texts):
+    with pytest.raises(bcc.DataError, match="--below-limit"):
+        below_limit_of(texts)

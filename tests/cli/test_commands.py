@@ -94,8 +94,11 @@ def test_every_format_reports_a_misfit_with_a_remedy_that_works(run, study, tmp_
     command = ("fit", file, "--formula", FORMULA, "--auxiliary", "diet", "--format", style)
     _, out, err = run(*command)
     assert "Try --log-scale biomarker, or" in " ".join((out if style == "table" else err).split())
+    if style == "csv":
+        assert pd.read_csv(io.StringIO(out))["robust_mean"].notna().all()
     if style == "json":
         assert "Clear misfit" in json.loads(out)["warnings"][0]
+        assert [row["term"] for row in json.loads(out)["robust_terms"]] == ["biomarker", "age", "smoker"]
         assert "misfit" not in run(*command, "--log-scale", "biomarker")[2]
 
 
@@ -121,7 +124,8 @@ def test_a_saved_fit_prints_the_same_csv(run_fit, run, calls, fit, tmp_path):
 def test_every_argument_of_fit_has_an_option(run_fit, calls):
     options = """--expensive a b --expensive c --sampling-strata s --drop-incomplete --within w --prior flat
         --B 8 --rho 0.9 --rho-gamma 0.5 --thin 2 --chains 2 --draws 50 --warmup 0 --no-progress
-        --checkpoint run.npz --precision float32"""
+        --checkpoint run.npz --precision float32 --id person --competing died --competing moved
+        --below-limit a=0.2 --below-limit b=b_low --sheet Main --encoding cp1250 --robust"""
     run_fit(*options.split())
     assert calls[0] == {
         "expensive": ["a", "b", "c"],
@@ -129,6 +133,12 @@ def test_every_argument_of_fit_has_an_option(run_fit, calls):
         "subcohort": "subcohort",
         "sampling_strata": ["s"],
         "drop_incomplete": True,
+        "id": "person",
+        "competing": ["died", "moved"],
+        "below_limit": {"a": 0.2, "b": "b_low"},
+        "sheet": "Main",
+        "encoding": "cp1250",
+        "robust": True,
         "imputation": bcc.Bootstrap("w"),
         "prior": "flat",
         "sampler": bcc.PseudoMarginal(B=8, rho=0.9, rho_gamma=0.5, thin=2),
@@ -143,6 +153,9 @@ def test_every_argument_of_fit_has_an_option(run_fit, calls):
     assert set(inspect.signature(library_fit).parameters) - set(calls[0]) == {"formula", "data", "devices"}
     run_fit("--log-scale", "a", "--sampler", "nuts")
     assert (calls[1]["imputation"], calls[1]["sampler"]) == (bcc.Regression("a"), "nuts")
+    run_fit("--imputation", "flexible")
+    assert calls[2]["imputation"] == "flexible"
+    assert run_fit("--imputation", "flexible", "--log-scale", "a")[0] == 2
 
 
 def test_the_defaults_are_those_of_the_library(run, calls, file):
@@ -338,3 +351,24 @@ def test_ctrl_c_ends_the_process_without_waiting_for_a_compilation():
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
     assert ended.returncode == 130
     assert ended.stderr.endswith("bayescc: interrupted\n")
+
+
+def test_ctrl_c_while_the_libraries_are_imported_gives_no_traceback():
+    code = """if True:
+        import runpy, signal, sys
+
+        class Interrupter:
+            def find_spec(self, name, *_):
+                if name in ("numpy", "jax", "pandas"):
+                    try:
+                        signal.raise_signal(signal.SIGINT)
+                    except KeyboardInterrupt as error:  # as a compiled module reports it
+                        raise ImportError("initialization failed") from error
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.meta_path.insert(0, Interrupter())
+        sys.argv = ["bayescc", "demo"]
+        runpy.run_module("bayescc_jax", run_name="__main__")
+    """
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert (ended.returncode, ended.stderr) == (130, "bayescc: interrupted\n")
