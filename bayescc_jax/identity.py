@@ -1,8 +1,9 @@
 """What makes two calls of `fit` the same call, so that a checkpoint is resumed by no other."""
 
 import hashlib
+import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from bayescc_jax.study.study import Study
 _ABOUT_THE_FILE = ("sheet", "encoding")
 """Arguments that only choose the table, which speaks for itself."""
 _SINCE_VERSION_1 = ("id", "competing", "below_limit")
+_MOST_ORDERS = 100_000
 
 
 def identity_of(study: Study, arguments: Mapping[str, Any], settings: Settings) -> dict[str, str]:
@@ -81,11 +83,7 @@ def differs_from_version_1(
         **{name: repr(value) for name, value in sampling.items()},
     }
     for name, tree in trees.items():
-        leaves = jax.tree.leaves(tree)
-        parts = (
-            np.ascontiguousarray(x).tobytes() if hasattr(x, "shape") else repr(x).encode() for x in leaves
-        )
-        if stored.header["identity"].get(name) != _sha256(b"".join(parts)):
+        if stored.header["identity"].get(name) not in _digests_of_version_1(tree):
             return name
     gamma = (*stored.finished, *stored.blocks)[0]["gamma"]
     if not gamma.size:
@@ -97,6 +95,32 @@ def differs_from_version_1(
     word = imputation if isinstance(imputation, str) else None
     is_bootstrap = word == "bootstrap" or isinstance(imputation, Bootstrap)
     return "imputation" if is_bootstrap != was_bootstrap or word not in (None, "bootstrap") else None
+
+
+def _digests_of_version_1(tree: Any) -> Iterator[str]:
+    """All that a pytree's digest could have been: each process orders a distribution's parameters anew."""
+    sizes: dict[type, int] = {}
+
+    def content(node: Any, orders: dict[type, tuple[int, ...]]) -> Iterator[bytes]:
+        for leaf in jax.tree.leaves(node, is_leaf=_is_distribution):
+            if _is_distribution(leaf):
+                children = leaf.tree_flatten()[0]
+                sizes[type(leaf)] = len(children)
+                yield from content(
+                    [children[k] for k in orders.get(type(leaf), range(len(children)))], orders
+                )
+            else:
+                yield np.ascontiguousarray(leaf).tobytes() if hasattr(leaf, "shape") else repr(leaf).encode()
+
+    yield _sha256(b"".join(content(tree, {})))
+    choices = itertools.product(*(itertools.permutations(range(size)) for size in sizes.values()))
+    for orders in itertools.islice(choices if sizes else (), _MOST_ORDERS):
+        yield _sha256(b"".join(content(tree, dict(zip(sizes, orders, strict=True)))))
+
+
+def _is_distribution(value: Any) -> bool:
+    """Whether it is one of numpyro's, which is slow to import."""
+    return hasattr(value, "gather_pytree_data_fields") and not isinstance(value, type)
 
 
 def _sampling_arguments(settings: Settings) -> dict[str, Any]:
@@ -133,7 +157,11 @@ def _plain(value: Any) -> Any:
         given = {field: _plain(getattr(value, field.name)) for field in fields(value)}
         changed = {field.name: each for field, each in given.items() if each != _plain(field.default)}
         return [type(value).__name__, changed]
-    # A numpyro distribution is a pytree of its parameters. Of a function only the name is kept.
+    if _is_distribution(value):
+        # By name, and without what the class works out on first use.
+        names = [name for name in value.gather_pytree_data_fields() if not hasattr(type(value), name)]
+        return [type(value).__name__, {name: _plain(vars(value).get(name)) for name in names}]
+    # Of a function only the name is kept.
     leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
     return [getattr(value, "__name__", type(value).__name__), _plain(leaves)]
 

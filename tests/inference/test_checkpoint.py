@@ -7,11 +7,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
 import bayescc_jax as bcc
+from bayescc_jax import identity
 from bayescc_jax.inference import checkpoint, memory
+from bayescc_jax.inference.settings import Settings
 from bayescc_jax.runtime.progress import Progress
 from tests.studies import FORMULA
 
@@ -217,3 +220,22 @@ def test_the_released_checkpoint_keeps_its_draws(shared, tmp_path):
     original, table = shared / "released" / "version_1.checkpoint", shared / "faults" / "clean.csv"
     fit, beta = resumed(original, tmp_path, table, "Surv(time, event) ~ x + w", subcohort="subcohort")
     np.testing.assert_array_equal(fit.beta, beta)
+
+
+def test_a_prior_is_recognised_in_whichever_order_a_process_lists_its_parameters(study, monkeypatch):
+    model, settings = bcc.Model(FORMULA, study), Settings.checked("auto", 4, 1000, None, 0, "float64")
+
+    def identities(prior):
+        arguments = {"imputation": None, "prior": prior}
+        return identity.identity_of(model._study, arguments, settings), [
+            *identity._digests_of_version_1(prior)
+        ]
+
+    before, other = identities(dist.Normal(0.0, 2.0)), identities(dist.Normal(2.0, 1.0))
+    backwards = dist.Normal.gather_pytree_data_fields()[::-1]
+    monkeypatch.setattr(dist.Normal, "gather_pytree_data_fields", classmethod(lambda _: backwards))
+    after = identities(dist.Normal(0.0, 2.0))
+    assert before[0] == after[0] != other[0]
+    assert after[1][0] != before[1][0]
+    assert before[1][0] in after[1]
+    assert before[1][0] not in other[1]
