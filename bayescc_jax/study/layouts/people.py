@@ -4,10 +4,11 @@ Coarse data give many identical rows, and many entries that equal an exit, by ch
 weighed against what chance would give in this very table.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
 from bayescc_jax.cohort.cohort import Cohort
@@ -103,27 +104,24 @@ def continuations(cohort: Cohort, cheap: Sequence[np.ndarray], spared: Rows) -> 
     """
     if cohort.entry is None:
         return None
-    begins, ends = (
-        np.flatnonzero(~spared & (cohort.entry > cohort.entry.min())),
-        np.flatnonzero(~cohort.event),
-    )
-    exits = cohort.time[ends]
+    begins = np.flatnonzero(~spared & (cohort.entry > cohort.entry.min()))
+    if not len(begins):
+        return None
+    ends, traits = np.flatnonzero(~cohort.event), _traits(cohort, cheap)
+    rows, exits = np.concatenate([begins, ends]), cohort.time[ends]
+    is_start = np.arange(len(rows)) < len(begins)
     # Dates are often split so that a row begins on the day after the last one ended.
-    for pause in (0, 1) if (exits % 1 == 0).all() else (0,):
-        rows = np.concatenate([begins, ends])
-        moments = key_of([np.concatenate([cohort.entry[begins] - pause, exits])], len(rows))
-        is_start = np.arange(len(rows)) < len(begins)
-        _, moment, sizes = np.unique(moments, return_inverse=True, return_counts=True)
-        starts = np.bincount(moment, is_start, len(sizes))
-        # The end of the study is no junction, and its many unanswered exits would drown a few splits.
-        kept = ((sizes > 1) & ((sizes < 10) | ((starts > 0) & (starts < sizes))))[moment]
-        # Cuts that everyone shares stand out better when they are taken alone.
+    for pause in (0, 1) if (exits == np.rint(exits)).all() else (0,):
+        moment, times = pd.factorize(np.concatenate([cohort.entry[begins] - pause, exits]))
+        sizes, starts = np.bincount(moment), np.bincount(moment[is_start], minlength=len(times))
         crossings = np.minimum(starts, sizes - starts)
-        busiest = (crossings >= max(20, crossings.max(initial=0) / 2))[moment]
-        for chosen in (busiest, kept):
-            if (
-                found := _balanced(cohort, cheap, rows[chosen], moments[chosen], is_start[chosen])
-            ) is not None:
+        # Cuts that everyone shares stand out best alone. The end of the study is no junction, and its many
+        # unanswered exits would drown a few splits.
+        busiest = crossings >= max(20, crossings.max() / 2)
+        for junctions in (busiest, (sizes > 1) & ((sizes < 10) | (crossings > 0))):
+            chosen = np.flatnonzero(junctions[moment])
+            moments = key_of([times], len(times))[moment[chosen]]
+            if (found := _balanced(traits, rows[chosen], moments, is_start[chosen])) is not None:
                 return Extra(_mask(found, len(spared)), continues=True)
     return None
 
@@ -164,25 +162,22 @@ def copies(cohort: Cohort, cheap: Sequence[np.ndarray], spared: Rows) -> Extra |
     return None
 
 
-def _balanced(
-    cohort: Cohort, cheap: Sequence[np.ndarray], rows: np.ndarray, moments: Key, is_start: Rows
-) -> np.ndarray | None:
-    """Those of these starts that answer an end, if starts and ends balance in rows that share some traits."""
-    for traits in _traits(cohort, cheap, rows) if is_start.any() else ():
-        cells = key_of([moments, *traits], len(rows))
-        part = cells % np.uint64(1 + len(rows) // _MOST_ROWS) == 0
+def _balanced(traits: Sequence[Key], rows: np.ndarray, moments: Key, is_start: Rows) -> np.ndarray | None:
+    """Those of these starts that answer an end, if starts and ends balance in rows that share a trait."""
+    for trait in traits if is_start.any() else ():
+        cells = moments + trait[rows]
+        part = np.flatnonzero(cells <= np.uint64((2**64 - 1) // (1 + len(rows) // _MOST_ROWS)))
         if _evidence_of_balance(cells[part], is_start[part]) > BEYOND_CHANCE:
             return rows[is_start & np.isin(cells, cells[~is_start])]
     return None
 
 
-def _traits(cohort: Cohort, cheap: Sequence[np.ndarray], rows: np.ndarray) -> Iterator[list[np.ndarray]]:
+def _traits(cohort: Cohort, cheap: Sequence[np.ndarray]) -> list[Key]:
     """Sets of values that a person's rows may share, the most telling first."""
-    known, assays = [values[rows] for values in cheap], list(cohort.measurements.values[rows, :3].T)
-    together = key_of(known, len(rows))
-    yield from ([together, *assays], [together], assays)
-    yield from ([values] for values in known[:6] if len(known) > 1)
-    yield []
+    rows = len(cohort.time)
+    together, assays = key_of(cheap, rows), key_of(cohort.measurements.values.T[:3], rows)
+    singly = [key_of([values], rows) for values in cheap[:6] if len(cheap) > 1]
+    return [key_of([together, assays], rows), together, assays, *singly, key_of([], rows)]
 
 
 def _evidence_of_balance(cells: Key, is_start: Rows) -> float:
