@@ -57,7 +57,7 @@ def advise(findings: Findings) -> Advice:
         for name, check in checks.items()
         if isinstance(check, Unavailable)
     ]
-    if not failed or record.robust or record.counts["measured"] == record.counts["rows"]:
+    if not failed or record.robust or not record.has_gaps:
         return Advice(faults)
     if record.failures:
         return Advice(faults, "Report nothing until the fit converges: the checks rest on its draws.")

@@ -73,6 +73,11 @@ class Record:
         return self.encoding.terms
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether any value was imputed."""
+        return self.counts["measured"] < self.counts["rows"] or bool(self.counts.get("below_limit"))
+
+    @property
     def competing(self) -> tuple[str, ...]:
         """The names of causes 1, 2, ..."""
         return self.encoding.causes

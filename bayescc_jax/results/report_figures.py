@@ -6,9 +6,12 @@ import re
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
+import pandas as pd
+
 from bayescc_jax.results import plots
 from bayescc_jax.results.checks.base import Check
 from bayescc_jax.results.fit import Fit
+from bayescc_jax.results.plots.effects import plot_subgroups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +54,26 @@ def traces(fit: Fit) -> Image:
 def check(result: Check) -> Image:
     figure = _blank(7.5, 3.3)
     result.plot(figure.add_subplot())
+    return _embedded(figure)
+
+
+def dose_response(fit: Fit, column: str) -> Image:
+    figure = _blank(6.5, 4.2)
+    fit.plot_dose_response(column, figure.add_subplot())
+    return _embedded(figure)
+
+
+def subgroups(fit: Fit, table: pd.DataFrame) -> Image:
+    shown = table.head(MOST_ROWS)
+    terms = tuple(shown.index.unique(0))
+    figure = _blank(6.5 + _room_for(terms), 1.1 + 0.3 * (len(shown) + len(terms)))
+    plot_subgroups(fit._record, shown, figure.add_subplot())
+    return _embedded(figure)
+
+
+def calibration(fit: Fit) -> Image:
+    figure = _blank(4.4, 4.2)
+    fit.plot_calibration(ax=figure.add_subplot())
     return _embedded(figure)
 
 

@@ -12,14 +12,18 @@ def methods_paragraph(record: Record) -> str:
 def _design(record: Record) -> Iterator[str]:
     counts = record.counts
     yield f"The cohort had {counts['rows']:,} members, of whom {counts['cases']:,} had the event."
+    if counts.get("spells", 0) > counts["rows"]:
+        yield f"Their follow-up was recorded in {counts['spells']:,} spells."
     if counts.get("dropped"):
         yield f"Another {counts['dropped']:,} had incomplete data and were excluded."
     if "subcohort" in counts:
         yield f"The subcohort had {counts['subcohort']:,} members."
-    if _has_gaps(record):
+    if record.has_gaps:
         partly = f", and partial for {counts['partly_measured']:,}" if counts["partly_measured"] else ""
         columns = _listed(record.expensive)
         yield f"Measurements of {columns} were complete for {counts['measured']:,} members{partly}."
+    if counts.get("below_limit"):
+        yield f"For {counts['below_limit']:,} members, a value was known only to be at or below an assay's limit."
 
 
 def _model(record: Record) -> Iterator[str]:
@@ -29,7 +33,18 @@ def _model(record: Record) -> Iterator[str]:
         f"We fitted a Bayesian Cox model, {record.formula}, to the whole cohort, with Breslow's method for "
         f"ties{baseline}."
     )
-    if _has_gaps(record):
+    if record.competing:
+        yield (
+            f"Each competing cause ({_listed(record.competing)}; {record.counts['competing']:,} events) had its "
+            "own cause-specific Cox model, and absolute risks are cumulative incidences."
+        )
+    if record.has_gaps and record.robust:
+        yield (
+            "Unmeasured values were assumed to be missing at random, and were multiply imputed given the "
+            "covariates and the outcome. This robust estimate targets the full cohort's Cox fit, and is not "
+            "the posterior of Yiu et al. (arXiv:2007.12974)."
+        )
+    elif record.has_gaps:
         yield (
             "Following Yiu et al. (arXiv:2007.12974), the partial likelihood was averaged over the "
             "unmeasured values, which were assumed to be missing at random."
@@ -43,6 +58,15 @@ def _model(record: Record) -> Iterator[str]:
 
 def _sampling(record: Record) -> Iterator[str]:
     settings, found = record.settings, record.diagnostics
+    if record.robust:
+        yield (
+            f"We took {settings['chains'] * settings['draws']:,} draws in bayescc-jax {record.version} "
+            f"({_choice(record, 'sampler')}; seed {settings['seed']})."
+        )
+        if record.failures:
+            yield f"THE ESTIMATE DID NOT CONVERGE: {'; '.join(record.failures)}."
+        yield "Hazard ratios are means of the draws, with central 95% intervals."
+        return
     chains = "one chain" if settings["chains"] == 1 else f"each of {settings['chains']:,} chains"
     thinning = f", one in every {settings['thin']:,} iterations," if settings["thin"] > 1 else ""
     yield (
@@ -58,10 +82,6 @@ def _sampling(record: Record) -> Iterator[str]:
             f"sizes were {found.ess_bulk:,.0f} and {found.ess_tail:,.0f}."
         )
     yield "Hazard ratios are posterior means, with central 95% credible intervals."
-
-
-def _has_gaps(record: Record) -> bool:
-    return record.counts["measured"] < record.counts["rows"]
 
 
 def _choice(record: Record, name: str) -> str:

@@ -13,7 +13,7 @@ class Curve(NamedTuple):
 
 
 class View(NamedTuple):
-    """One plot of a check. Its curves come in order of concern."""
+    """One plot of a check. Its curves come in order of concern. With no `xlabel`, each is one named point."""
 
     xlabel: str
     ylabel: str

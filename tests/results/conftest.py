@@ -7,9 +7,6 @@ import pandas as pd
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.results.fit import finished_fit
-from bayescc_jax.robust.posterior import robust_posterior
-from bayescc_jax.study.study import prepare
 
 FORMULA = "Surv(time, event) ~ biomarker + age + smoker"
 
@@ -99,10 +96,7 @@ def quick():
 
     def run(formula, table, **options):
         with warnings.catch_warnings(action="ignore", category=bcc.DataWarning):
-            study = prepare(formula, table, **options)
-            return finished_fit(
-                robust_posterior(study.cohort), study, {"imputation": "x", "prior": "y"}, robust=True
-            )
+            return bcc.fit(formula, table, robust=True, **options)
 
     return run
 

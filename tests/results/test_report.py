@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.results import report, report_figures
+from bayescc_jax.results import report_figures
 from bayescc_jax.results.report import html_report
 from bayescc_jax.results.report_methods import methods_paragraph
 
@@ -52,7 +52,7 @@ def test_names_and_levels_stay_text(html, fit):
 
 
 def test_the_names_of_expensive_columns_stay_text(shares_fit, monkeypatch):
-    monkeypatch.setattr(report, "_figure", lambda *arguments: "")
+    monkeypatch.setattr(report_figures, "_blank", lambda *size: 1 / 0)
     document = Document(html_report(shares_fit, "shares.csv"))
     assert document.tags <= set(TAGS.split())
     assert "alr($a_$ <b>)" in document.texts
@@ -62,7 +62,7 @@ def test_every_plot_is_drawn_and_nothing_is_loaded_from_elsewhere(html):
     addresses = Document(html).addresses
     assert all(address.startswith("data:") for address in addresses)
     assert not re.search(r"url\(|@import|https?:|could not be", html)
-    assert sum(base64.b64decode(each.partition(",")[2]).startswith(b"\x89PNG") for each in addresses) == 7
+    assert sum(base64.b64decode(each.partition(",")[2]).startswith(b"\x89PNG") for each in addresses) == 11
 
 
 def test_the_report_holds_the_fits_own_figures(html, fit, study):
@@ -84,7 +84,7 @@ def test_a_plot_or_check_that_fails_leaves_a_note_and_the_rest(fit, monkeypatch)
     monkeypatch.setattr(report_figures, "_blank", lambda *size: 1 / 0)
     monkeypatch.setattr(bcc.Fit, "check_auxiliary", lambda fit: {}["<b>"])
     text = " ".join(Document(html_report(fit, "cohort.csv")).texts)
-    assert text.count("ZeroDivisionError") == 6
+    assert text.count("ZeroDivisionError") == 10
     assert "This check could not be made. KeyError: '<b>'" in text
     assert methods_paragraph(fit._record) in text
 

@@ -15,7 +15,6 @@ from bayescc_jax.results import terms
 from bayescc_jax.results.prediction import hazard_ratios
 from bayescc_jax.results.record import Record
 
-NON_LINEAR = "non-linear part"
 _DRAWS_PER_CONTRAST = 20
 _AT_KNOTS = STEPPED | {"subtract", "minimum", "maximum"}
 
@@ -51,7 +50,7 @@ def joint_test(record: Record, term: Any, cause: int) -> pd.DataFrame:
     name = term if isinstance(term, str) else ", ".join(map(str, term))
     contrasts = {
         name: np.eye(len(record.terms))[chosen],
-        NON_LINEAR: _non_linear(record, chosen),
+        "non-linear part": _non_linear(record, chosen),
         "change over periods": _changes(record, chosen),
     }
     for groups in record.encoding.quantiles:
@@ -84,6 +83,15 @@ def quantile_table(record: Record, term: Any, cause: int) -> pd.DataFrame:
     table = pd.DataFrame({k: np.repeat(each, periods) for k, each in described.items()}, ratios.index)
     trends = [wald(beta, _trend(beta, each)).p for each in steps[1:].swapaxes(0, 1)]
     return table.join(ratios[["hr", "hr_lower", "hr_upper"]]).assign(p_trend=trends * len(steps))
+
+
+def curved_columns(record: Record) -> list[int]:
+    """The variables that the formula follows with a spline or a polynomial."""
+    alone: dict[int, list[int]] = {}
+    for position, expression in enumerate(record.encoding.expressions):
+        if len(slots := terms.slots_read([expression])) == 1:
+            alone.setdefault(slots[0], []).append(position)
+    return [slot for slot, chosen in alone.items() if _non_linear(record, chosen).size]
 
 
 def _groups_named(record: Record, term: Any) -> QuantileGroups:

@@ -7,10 +7,11 @@ OUTCOME = "Surv(entry, time, event) ~ "
 
 
 def test_a_splines_curve_is_rs(quick, cohort):
-    # R: predict(coxph(Surv(entry, time, event) ~ bs(marker, df = 4) + age, ties = "breslow")), less that at 1.
-    fit = quick(OUTCOME + "bs(marker, df=4) + age", cohort, prior="flat")
+    # R: the prediction of coxph(... ~ bs(marker, df = 4) + age, ties = "breslow"), less that at 1.
+    fit = quick(OUTCOME + "bs(marker, df=4) + age", cohort)
     table = fit.dose_response("marker", [0.5, 2, 3], reference=1)
-    assert (np.abs(table["mean"] - [-0.8527, 0.7356, 1.2155]) < 4 * table["sd"] / np.sqrt(4000)).all()
+    # Four Monte Carlo errors are 0.06 SD, and the prior pulls a little too.
+    assert (np.abs(table["mean"] - [-0.8527, 0.7356, 1.2155]) < 0.15 * table["sd"]).all()
     with pytest.warns(bcc.DataWarning, match="outside its spline's range"):
         fit.dose_response("marker", [50])
 

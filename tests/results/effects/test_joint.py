@@ -1,4 +1,4 @@
-"""R's figures are Wald statistics from coxph(Surv(entry, time, event) ~ ..., ties = "breslow") on `cohort`."""
+"""R's figures are Wald statistics from coxph(..., ties = "breslow") on `cohort`."""
 
 import numpy as np
 import pytest
