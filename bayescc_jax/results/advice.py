@@ -52,11 +52,9 @@ def advise(findings: Findings) -> Advice:
         )
         for name, check in failed.items()
     ]
-    faults += [
-        ("Unchecked", f"There is no check of {CHECKS[name]}. {check.reason}")
-        for name, check in checks.items()
-        if isinstance(check, Unavailable)
-    ]
+    if lacking := {CHECKS[name]: check for name, check in checks.items() if isinstance(check, Unavailable)}:
+        first = next(iter(lacking.values()))
+        faults.append(("Unchecked", f"There is no check of {listed(list(lacking))}. {first.reason}"))
     if not failed or record.robust or not record.has_gaps:
         return Advice(faults)
     if record.failures:

@@ -53,8 +53,8 @@ class Findings:
         if name not in self.found:
             if self.live is None:
                 raise DataError(
-                    f"This fit was saved without its {_IN_WORDS.get(name, name)}. Fit the model again, and "
-                    "ask for that before saving."
+                    f"This fit was saved without its {_IN_WORDS.get(name, name)}. Fit the model again"
+                    + ("." if name in SAVED else ", and ask for that before saving.")
                 )
             self.found[name] = make(self, self.live)
         if isinstance(found := self.found[name], Unavailable):

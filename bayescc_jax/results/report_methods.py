@@ -23,7 +23,7 @@ def _design(record: Record) -> Iterator[str]:
         columns = _listed(record.expensive)
         yield f"Measurements of {columns} were complete for {counts['measured']:,} members{partly}."
     if counts.get("below_limit"):
-        yield f"For {counts['below_limit']:,} members, a value was known only to be at or below an assay's limit."
+        yield f"For {counts['below_limit']:,}, a value was known only to be at or below an assay's limit."
 
 
 def _model(record: Record) -> Iterator[str]:
@@ -35,8 +35,8 @@ def _model(record: Record) -> Iterator[str]:
     )
     if record.competing:
         yield (
-            f"Each competing cause ({_listed(record.competing)}; {record.counts['competing']:,} events) had its "
-            "own cause-specific Cox model, and absolute risks are cumulative incidences."
+            f"Each competing cause ({_listed(record.competing)}; {record.counts['competing']:,} events) "
+            "had its own cause-specific Cox model, and absolute risks are cumulative incidences."
         )
     if record.has_gaps and record.robust:
         yield (

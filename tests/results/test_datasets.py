@@ -15,6 +15,11 @@ def test_the_tail_ess_is_arvizs_at_the_5_and_95_percent_quantiles(fit):
     np.testing.assert_allclose(theirs, fit.summary()["ess_tail"], rtol=1e-6)
 
 
+def test_arvizs_sensitivity_to_the_prior_runs_and_is_low_where_ours_is(fit):
+    assert not fit.check_prior().flagged
+    assert 0 < az.psense(fit.to_arviz(), component="prior")["beta"].max() < 0.05
+
+
 def test_arviz_draws_traces_and_finds_its_own_statistics(fit):
     data = fit.to_arviz()
     az.plot_trace(data)

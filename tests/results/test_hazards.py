@@ -45,6 +45,11 @@ def test_incidence_is_that_of_rs_multi_state_survfit(competing, cohort, monkeypa
     )
 
 
+def test_the_draws_centre_on_rs_incidence(competing):
+    table = competing.risk(ROWS, [4, 9])
+    assert (np.abs(table["mean"] - [0.0772483, 0.1408887, 0.213429, 0.293172]) < 0.2 * table["sd"]).all()
+
+
 def test_risk_is_the_incidence_and_the_states_sum_to_one(competing):
     asked = ROWS, [1, 4, 9], [2, 3.3]
     incidence = competing.incidence(*asked)

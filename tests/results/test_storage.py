@@ -11,6 +11,7 @@ import xarray as xr
 
 import bayescc_jax as bcc
 from bayescc_jax.results import storage
+from tests.tables import cut_follow_up
 
 CHECKS = (
     "check_imputation",
@@ -160,6 +161,50 @@ def test_a_version_1_file_gives_the_results_that_it_gave_when_written():
     np.testing.assert_allclose(risk[["mean", "lower", "upper"]], expected["risk"], rtol=1e-9)
     assert loaded.check_imputation().verdict == expected["verdict"]
     assert "Prentice" in repr(loaded)
+
+
+def test_a_version_1_file_says_what_it_was_saved_without(tmp_path):
+    loaded = bcc.load(VERSION_1)
+    loaded.save(tmp_path / "again.nc")
+    for fit in (loaded, bcc.load(tmp_path / "again.nc")):
+        for ask, name in [(fit.check_censoring, "check of censoring"), (fit.concordance, "concordance")]:
+            with pytest.raises(bcc.DataError, match=f"saved without its {name}"):
+                ask()
+        assert fit.test("age")["df"].item() == 1
+        assert repr(fit).count("Unchecked") == 1
+
+
+def test_spells_causes_periods_limits_and_a_papers_tables_are_saved(quick, cohort, tmp_path):
+    table = bcc.sample_case_cohort(cohort[:1000], "marker", size=300)
+    table = cut_follow_up(table, np.random.default_rng(0), once=["marker"], ends=("event", "died"))
+    formula = "Surv(entry, time, event) ~ marker:period(5) + quantiles(age, 3) * sex"
+    fit = quick(formula, table, id="id", competing="died", below_limit={"marker": 0.5}, draws=200)
+    row = {"marker": 2, "age": 60, "sex": "F"}
+    questions = [
+        lambda fit: fit.summary("died"),
+        lambda fit: fit.risk(row, [3, 8], cause="died"),
+        lambda fit: fit.baseline_hazard(8, centred=True),
+        lambda fit: fit.dose_response("marker"),
+        lambda fit: fit.subgroups("sex", "age"),
+        lambda fit: fit.concordance("marker"),
+        lambda fit: fit.calibration(4),
+        bcc.Fit.quantile_table,
+        bcc.Fit.characteristics,
+    ]
+    answers = [ask(fit) for ask in questions]
+    fit.save(tmp_path / "fit.nc", include_data=True)
+    loaded = bcc.load(tmp_path / "fit.nc")
+    for ask, answer in zip(questions, answers, strict=True):
+        pd.testing.assert_frame_equal(ask(loaded), answer)
+    assert repr(loaded) == repr(fit)
+    assert f"1,000 people, {len(table):,} rows of follow-up" in repr(fit)
+    assert answers[-1].loc["People"].tolist()[::2] == [str(table["event"].sum()), "1,000"]
+    with xr.open_datatree(tmp_path / "fit.nc", engine="h5netcdf") as tree:
+        assert tree["constant_data"].sizes["person"] == 1000 == len(np.unique(tree["constant_data"]["owner"]))
+    completed = fit.completed_cohorts(1)[0]
+    assert (completed.groupby("id")["marker"].nunique(dropna=False) == 1).all()
+    assert (completed["marker"][table["marker"] <= 0.5] <= 0.5).all()
+    assert completed["marker"][table["marker"] > 0.5].equals(table["marker"][table["marker"] > 0.5])
 
 
 def test_a_folder_stands_for_the_fit_in_it(fit, saved, tmp_path):

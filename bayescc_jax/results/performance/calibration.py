@@ -18,7 +18,7 @@ from bayescc_jax.results.record import Record
 from bayescc_jax.study.study import Study
 
 _MOST_GROUPS, _CASES_PER_GROUP, _FEWEST_IN_GROUP = 10, 15, 10
-_FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_TIMES_PEOPLE = 16, 200, 100_000
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_TIMES_PEOPLE = 16, 100, 30_000
 
 
 def calibration_table(record: Record, live: Live, horizon: float | None) -> pd.DataFrame:

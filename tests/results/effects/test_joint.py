@@ -39,7 +39,7 @@ def test_linearity_is_judged_in_the_splines_own_argument(quick, cohort, term):
     # The hazard was simulated as linear in the marker's logarithm, and so is far from linear in the marker.
     assert quick(OUTCOME + term, cohort).test("marker").loc["marker: non-linear part", "p"] > 0.001
     raw = quick(OUTCOME + term.replace("np.log(marker)", "marker"), cohort)
-    assert raw.test("marker").loc["marker: non-linear part", "p"] < 1e-6
+    assert raw.test(raw.terms)["p"].iloc[1] < 1e-6
 
 
 def test_the_change_over_periods_is_the_same_test_in_either_coding(quick, cohort):
@@ -51,7 +51,7 @@ def test_the_change_over_periods_is_the_same_test_in_either_coding(quick, cohort
 
 def test_the_quantile_table_is_rs(quick, cohort):
     # R: q = cut(marker, quantile(marker, 0:4 / 4), include.lowest = TRUE); q + age, and as.numeric(q) + age.
-    fit = quick(OUTCOME + "quantiles(marker, 4) + age", cohort)
+    fit = quick(OUTCOME + "quantiles(marker, 4) + age", cohort, prior="flat")
     table = fit.quantile_table()
     assert table["cases"].tolist() == [48, 83, 131, 217]
     np.testing.assert_allclose(table["up_to"][:3], cohort["marker"].quantile([0.25, 0.5, 0.75]))

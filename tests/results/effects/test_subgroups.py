@@ -36,11 +36,11 @@ def test_a_factors_levels_within_groups_of_a_number_are_its_contrasts(quick, coh
 
 
 def test_what_has_no_hazard_ratio_in_a_subgroup_is_refused(quick, cohort):
-    fit = quick(OUTCOME + "marker:sex + age + I(age / marker)", cohort)
+    fit = quick(OUTCOME + "marker:sex + age + I(age / (1 + stage))", cohort)
     refusals = {
         ("sex", "age"): "no interaction",
         ("sex", "marker"): "no reference",
-        ("age", "marker"): "not a product",
+        ("age", "stage"): "not a product",
     }
     for (exposure, by), message in refusals.items():
         with pytest.raises(bcc.DataError, match=message):

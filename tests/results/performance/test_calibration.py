@@ -10,7 +10,7 @@ FORMULA = "Surv(entry, time, event) ~ np.log(marker) + age"
 
 def test_observed_risk_is_rs_aalen_johansen_estimate(cohort):
     # R: survfit(Surv(time - entry, state) ~ 1) at time 8, whose standard error is 0.00676.
-    study = prepare(FORMULA, cohort, competing="died")
+    study = prepare(FORMULA, cohort, competing="died", whole_cohort=False)
     _, risk, lower, upper = _observed(study, np.ones(len(cohort)), cohort["entry"].to_numpy(), 8)
     assert risk == pytest.approx(0.149158, abs=1e-3)
     assert (upper - lower) / 3.92 == pytest.approx(0.00676, rel=0.1)

@@ -1,0 +1,27 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayescc_jax as bcc
+from tests.tables import cut_follow_up
+
+OUTCOME = "Surv(entry, time, event) ~ "
+
+
+def test_with_nothing_missing_it_is_rs_score_test_however_follow_up_is_cut(quick, cohort):
+    # R: the score of coxph(... ~ marker + age + u + I(u^2) + I(u^3)) at the fit without u, the rank among cases.
+    table = quick(OUTCOME + "marker + age", cohort).check_linearity().table
+    assert table.loc["marker", "chi_squared"] == pytest.approx(59.1534, abs=1e-3)
+    assert table["flag"].tolist() == [True, False]
+    cut = quick(OUTCOME + "marker + age", cut_follow_up(cohort, np.random.default_rng(0)), id="id")
+    pd.testing.assert_frame_equal(cut.check_linearity().table, table)
+
+
+def test_a_levelling_dose_response_is_found_in_a_sample_and_the_spline_is_the_remedy(quick, cohort):
+    study = bcc.sample_case_cohort(cohort, "marker", size=500)
+    check = quick(OUTCOME + "marker + age + sex", study, subcohort="subcohort").check_linearity()
+    assert check.table["flag"].to_dict() == {"marker": True, "age": False}
+    assert "cr(marker, df=4)" in check.verdict
+    assert (
+        not quick(OUTCOME + "cr(marker, df=4) + age", study, subcohort="subcohort").check_linearity().flagged
+    )
