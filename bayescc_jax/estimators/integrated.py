@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from bayescc_jax.integrals.chunks import laws_in_chunks
 from bayescc_jax.cox.partial_likelihood import log_denominators
 from bayescc_jax.estimators.base import Draw, Estimator
 from bayescc_jax.estimators.exposure import Exposure
@@ -164,10 +165,10 @@ class IntegratedEstimator(Estimator):
         route_tuning = None if self.route is None else self.route.tuning_from(tuple(excess))
 
         refinement = jnp.zeros_like(value)
-        if (route := self.route) is not None and route.has_quadrature:
+        if self.route is not None and self.route.has_quadrature:
 
             def change_on_doubling() -> Array:
-                laws = route.laws(draw.beta, nuisance[: self._gamma_size], noise, 2 * self.order)
+                laws = self._laws(draw.beta, nuisance[: self._gamma_size], noise, 2 * self.order)
                 return self._row_total(laws, rows.hazards, 2 * self.order) - rows.total
 
             refinement = jax.lax.cond(refine, change_on_doubling, lambda: jnp.zeros_like(value))
@@ -193,11 +194,7 @@ class IntegratedEstimator(Estimator):
     ) -> tuple[Array, Extras, BlockValues]:
         measured, timeline = self.measured, self.measured.timeline
         gamma, run_coordinates = jnp.split(nuisance, [self._gamma_size])
-        laws = (
-            Laws((), jnp.zeros(()), gamma)
-            if self.route is None
-            else self.route.laws(beta, gamma, noise, self.order)
-        )
+        laws = self._laws(beta, gamma, noise, self.order)
         value = laws.log_ratio + log_normal_density(gamma).sum() + beta @ measured.case_total
 
         measured_table = measured.risk_table(beta)
@@ -229,6 +226,13 @@ class IntegratedEstimator(Estimator):
         if self.remainder is not None:
             value += self.remainder(jnp.concatenate([beta, nuisance]), jumps)
         return value + rows.total, Extras(jumps, laws.gamma, nuisance), rows
+
+    def _laws(self, beta: Array, gamma: Array, noise: Noise, order: int) -> Laws:
+        if self.route is None:
+            return Laws((), jnp.zeros(()), gamma)
+        return laws_in_chunks(
+            self.route, [each.count.size for each in self.blocks], beta, gamma, noise, order
+        )
 
     def _row_total(self, laws: Laws, hazards: list[Array], order: int) -> Float[Array, ""]:
         """The incomplete rows' log likelihood, given their cumulative baseline hazards."""

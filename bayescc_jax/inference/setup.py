@@ -49,8 +49,11 @@ class Target(NamedTuple):
 def untuned(problem: Problem, order: int) -> IntegratedEstimator:
     """The integrated estimator, with draws within rows if the model has no mixture of a workable size."""
     estimator = problem.integrated(order)
-    is_sampled = estimator.route is not None and estimator.route.prefers_draws(order)
-    return problem.integrated(order, sampled=True) if is_sampled else estimator
+    if estimator.route is None:
+        return estimator
+    if estimator.route.prefers_draws(order):
+        return problem.integrated(order, sampled=True)
+    return replace(estimator, order=max(order, estimator.route.first_order))
 
 
 def integrated_target(
@@ -168,9 +171,8 @@ def stand_in_error(
     grid: Grid, few: IntegratedEstimator, whole: IntegratedEstimator, positions: np.ndarray
 ) -> Float[np.ndarray, " cohorts"]:
     """Likewise, how much the log density changes when everyone replaces the stand-ins."""
-    rough, exact = (
-        survey.at_points(grid, each, positions).value for each in (few, stand_ins.like(whole, few))
-    )
+    rough = survey.at_points(grid, few, positions).value
+    exact = survey.values_at(grid, stand_ins.like(whole, few), positions)
     return _largest_change(rough, exact - rough, positions)
 
 

@@ -88,7 +88,7 @@ def corrected(
     """Both estimators tuned at their centre, and the second given its remainder there."""
     size = whole.location.shape[1]
     points = np.broadcast_to(_STEP * np.eye(size + 1, size, -1), (len(whole.location), size + 1, size))
-    whole, few = survey.retuned(grid, whole, times=2)[0], survey.retuned(grid, few, times=6)[0]
+    whole, few = survey.retuned(grid, whole, times=1)[0], survey.retuned(grid, few, times=6)[0]
     exact, rough = (survey.at_points(grid, each, points) for each in (whole, few))
 
     origin, score = exact.parameters[:, 0], exact.score - rough.score

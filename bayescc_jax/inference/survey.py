@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from bayescc_jax.runtime.loops import filled_in
 from bayescc_jax.estimators.integrated import Ascent, IntegratedEstimator, Retuning
 from bayescc_jax.inference.splitmix import SPLITMIX
 from bayescc_jax.runtime.grid import Grid
@@ -21,7 +22,7 @@ from bayescc_jax.runtime.resources import cores
 Points = Float[np.ndarray, "cohorts points size"]
 
 _ROOM = 32  # Points in one call.
-_FEWEST_TO_SHARE = 8
+_FEWEST_FOR_A_THREAD = 4
 _MOST_EVALUATIONS = 120
 _CLOSE_ENOUGH = 0.01  # Squared distance to the mode, in posterior standard deviations.
 
@@ -76,12 +77,18 @@ class Findings(NamedTuple):
 
 def at_points(grid: Grid, estimator: IntegratedEstimator, positions: Points, **task: bool) -> Ascent:
     """The log estimate and its gradient at each position, with leading axes (cohorts, points)."""
-    count = positions.shape[1]
-    lanes = max(math.ceil(count / _ROOM), min(cores(), count // (_FEWEST_TO_SHARE // 2)) * (not grid.devices))
-    shares = np.array_split(np.arange(count), lanes)
-    found = _run(grid, estimator, Task(**task), positions, shares, lambda findings: findings.points)
-    lane, place = np.concatenate([[(k, i) for i in range(len(each))] for k, each in enumerate(shares)]).T
-    return jax.tree.map(lambda leaf: leaf[:, lane, place], found)
+    shares = _shares(grid, positions.shape[1])
+    return _in_order(
+        _run(grid, estimator, Task(**task), positions, shares, lambda found: found.points), shares
+    )
+
+
+def values_at(
+    grid: Grid, estimator: IntegratedEstimator, positions: Points
+) -> Float[np.ndarray, "cohorts points"]:
+    """The log estimate alone, at the typical noise. It has a program of its own, for very dear estimators."""
+    shares = _shares(grid, positions.shape[1])
+    return _in_order(grid.run(_values, None, estimator, _lanes(positions, shares)), shares)
 
 
 def retuned(grid: Grid, estimator: IntegratedEstimator, times: int) -> tuple[IntegratedEstimator, Findings]:
@@ -141,6 +148,11 @@ def survey(task: Task, estimator: IntegratedEstimator, lane: tuple[Array, Int[Ar
     return jax.lax.while_loop(goes_on, step, (start, empty))[1]
 
 
+def _values(_: None, estimator: IntegratedEstimator, lane: tuple) -> Float[Array, " room"]:
+    positions, count, _ = lane
+    return filled_in(lambda k: estimator._evaluate(positions[k], estimator._noise_shapes())[0], count, _ROOM)
+
+
 def _after(climb: Climb, move: Array, here: Ascent) -> tuple[Climb, Bool[Array, ""]]:
     """The climb after one evaluation, and whether to retune there.
 
@@ -175,6 +187,18 @@ def _origin(estimator: IntegratedEstimator) -> tuple[Points, list[np.ndarray]]:
 
 def _as_arrays(task: Task) -> Task:
     return Task(*map(np.asarray, task))
+
+
+def _shares(grid: Grid, count: int) -> list[np.ndarray]:
+    """The points for each call: as few calls as keep every core busy."""
+    has_threads = not grid.devices and grid.home.platform == "cpu"
+    threads = max(min(cores(), count // _FEWEST_FOR_A_THREAD), 1) if has_threads else 1
+    return np.array_split(np.arange(count), threads * math.ceil(count / _ROOM / threads))
+
+
+def _in_order(found: Any, shares: list[np.ndarray]) -> Any:
+    lane, place = np.concatenate([[(k, i) for i in range(len(each))] for k, each in enumerate(shares)]).T
+    return jax.tree.map(lambda leaf: leaf[:, lane, place], found)
 
 
 def _lanes(positions: Points, shares: list[np.ndarray]) -> tuple:

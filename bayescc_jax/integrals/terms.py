@@ -10,7 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
-from bayescc_jax.cohort.expression import Apply, Cheap, Constant, Expression, columns_in, evaluate, nodes_of
+from bayescc_jax.cohort.expression import (
+    KINKED,
+    Apply,
+    Cheap,
+    Constant,
+    Expression,
+    columns_in,
+    evaluate,
+    nodes_of,
+)
 from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.scales import rewritten
 from bayescc_jax.runtime.leaf import Leaf
@@ -62,6 +71,11 @@ class Terms(eqx.Module):
     @property
     def has_strands(self) -> bool:
         return self.cheap.ndim - self.centre.ndim > 1
+
+    @property
+    def has_kinks(self) -> bool:
+        nodes = (node for each in self.features if each for node in nodes_of(each))
+        return any(isinstance(node, Apply) and node.operation in KINKED for node in nodes)
 
     @property
     def is_additive(self) -> bool:

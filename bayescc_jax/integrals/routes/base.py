@@ -87,6 +87,11 @@ class Route(eqx.Module):
         """How many terms each row's integral sums at this order; None if it has no such form."""
         return 1
 
+    @property
+    def first_order(self) -> int:
+        """The lowest order that is worth trying."""
+        return FIRST_ORDER
+
     def prefers_draws(self, order: int) -> bool:
         """Whether integrating at this order is impossible, or dearer than averaging draws within rows."""
         return False

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.gaussian_noise import heavier_tails
 from bayescc_jax.integrals.mixtures import in_precision_of, mixture_law, nodes_over_strands
-from bayescc_jax.integrals.routes.base import LAST_ORDER, Imputed, Laws, Noise, Route
+from bayescc_jax.integrals.routes.base import FIRST_ORDER, LAST_ORDER, Imputed, Laws, Noise, Route
 from bayescc_jax.integrals.terms import Terms
 
 _NORMALS_PER_BLOCK = 100_000
@@ -49,6 +49,16 @@ class GeneralRoute(Route):
         if count is None or not terms.has_strands or self.model.is_enumerated:
             return count
         return count * nodes_over_strands(order, min(terms.cheap.shape[-3], self.model.normal_columns))
+
+    @property
+    def first_order(self) -> int:
+        # Quadrature converges slowly across a spline's knots, and each order that is tried is compiled.
+        is_one_spline = (
+            self.has_quadrature
+            and self.terms[0].has_kinks
+            and self.model.components(FIRST_ORDER) == FIRST_ORDER
+        )
+        return FIRST_ORDER * (1 + is_one_spline)
 
     def prefers_draws(self, order: int) -> bool:
         count = self.components(order)
