@@ -38,6 +38,13 @@ example:
 methods: prentice, self-prentice, barlow, kalbfleisch-lawless, lin-ying, chen-lo, borgan-i,
   borgan-ii, calibrated, nested-case-control, npmle, full-cohort"""
 
+_SCAN = """\
+example:
+  bayescc scan cohort.csv --formula "Surv(time, event) ~ per_sd(marker) + age" \\
+      --markers "protein_*" --subcohort subcohort --checkpoint scan.jsonl --out results
+
+The word marker stands for each in turn. If any fails, the table says why, and the exit status is 3."""
+
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 
 
@@ -75,6 +82,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_study(weighted, subcohort="subcohort")
     _add_weighting(weighted)
     _add_format(weighted)
+
+    scan = command("scan", "fit one model to each of many markers", _SCAN)
+    _add_study(scan, subcohort=None)
+    _add_model(scan)
+    _add_scanning(scan)
+    _add_cache(scan)
 
     summary = command("summary", "print a saved fit", "example:\n  bayescc summary results --format csv")
     summary.add_argument("saved", metavar="SAVED", help="a saved fit, or the folder that --out wrote")
@@ -155,6 +168,21 @@ def _add_sampling(parser: argparse.ArgumentParser) -> None:
     add("--rho", type=float, metavar="R", help="correlation of successive imputations (default: 0)")
     add("--rho-gamma", type=float, metavar="R", help="that of the imputation parameters (default: 0)")
     add("--thin", type=_count, metavar="N", help="iterations for each draw kept (default: 1)")
+
+
+def _add_scanning(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("scanning").add_argument
+    add("--markers", **_COLUMNS, default=[], help='names, or patterns in quotes such as "protein_*"')
+    add("--markers-file", metavar="FILE", help="a text file with one of them on each line")
+    add("--chains", type=_count, default=4, metavar="N", help="for a marker that is sampled (default: 4)")
+    add("--draws", type=_count, default=1000, metavar="N", help="from each of those chains (default: 1000)")
+    add("--seed", type=_count, default=0, metavar="N", help="default: 0")
+    add("--checkpoint", metavar="FILE", help="keep finished markers here; repeating the command resumes")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: a bar in terminals only")
+
+    add = _add_format(parser).add_argument
+    add("--out", metavar="DIR", help="write the whole table and a volcano plot here")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
 
 
 def _add_weighting(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""The four commands. Each takes its options and returns whether the result converged."""
+"""The commands. Each takes its options and returns whether the result converged."""
 
 import os
 from argparse import Namespace
@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 
 import bayescc_jax as bcc
+from bayescc_jax import scanning
 from bayescc_jax.cli import choices, console
 from bayescc_jax.cli.folder import FIT, REPORT, TABLE, reserved, save_fit, write_text
 from bayescc_jax.cli.formats import as_csv, as_json
+from bayescc_jax.cli.scan import VOLCANO, deliver_scan, read_markers
 from bayescc_jax.errors import DataError
 from bayescc_jax.results.advice import Advice
 from bayescc_jax.results.fit import Fit, load
@@ -45,6 +47,29 @@ def fit(options: Namespace) -> bool:
             precision=options.precision,
         )
         _deliver(result, options, folder, source=os.path.basename(options.file))
+    return result.converged
+
+
+def scan(options: Namespace) -> bool:
+    configure_cache(not options.no_cache)
+    imputation, prior = choices.imputation_of(options), choices.prior_of(options.prior)
+    inputs = (options.file, options.checkpoint, options.markers_file)
+    with reserved(options.out, (TABLE, VOLCANO), options.overwrite, inputs) as folder:
+        arguments = _study_arguments(options)
+        table, markers = read_markers(options, arguments.pop("sheet"), arguments.pop("encoding"))
+        result = scanning.scan(
+            options.formula,
+            table,
+            markers,
+            **arguments,
+            **{name: getattr(options, name) for name in ("expensive", "robust", "chains", "draws", "seed")},
+            below_limit=choices.below_limit_of(options.below_limit),
+            imputation=imputation,
+            prior=prior,
+            progress=options.progress,
+            checkpoint=options.checkpoint,
+        )
+        deliver_scan(result, options.format, folder)
     return result.converged
 
 

@@ -19,15 +19,25 @@ def as_csv(summary: pd.DataFrame) -> str:
         '=1+1,-0.5
         "bs(age, df=3)",
     """
-    lines = [["term", *summary.columns]]
-    for term, values in zip(summary.index, summary.to_numpy(float).tolist(), strict=True):
-        lines.append([_text_cell(term), *("" if math.isnan(value) else repr(value) for value in values)])
+    table = _with_names(summary)
+    lines = [list(table.columns), *(map(_cell, row.values()) for row in table.to_dict("records"))]
     return "\n".join(map(",".join, lines))
 
 
 def as_json(summary: pd.DataFrame, facts: Mapping[str, Any]) -> str:
     """One object, with the facts and a `terms` list. JSON has no NaN or infinity, so they become null."""
     return json.dumps(_plain({"terms": summary, **facts}), indent=2, allow_nan=False)
+
+
+def _with_names(summary: pd.DataFrame) -> pd.DataFrame:
+    """The index as columns: the term, and in a scan the marker before it."""
+    return (summary.rename_axis("term") if summary.index.nlevels == 1 else summary).reset_index()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return _text_cell(value)
+    return "" if pd.isna(value) else repr(value)
 
 
 def _text_cell(text: str) -> str:
@@ -39,7 +49,7 @@ def _text_cell(text: str) -> str:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
-        value = value.rename_axis("term").reset_index().to_dict("records")
+        value = _with_names(value).to_dict("records")
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

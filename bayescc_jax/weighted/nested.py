@@ -17,6 +17,8 @@ from bayescc_jax.weighted.cox import Ties, fit_cox
 from bayescc_jax.weighted.estimate import Estimate, SamplingStep
 from bayescc_jax.weighted.sample import Sample
 
+_MOST_CONTROLS = 12
+
 
 class ControlSampling:
     """Controls drawn at each event time, without replacement, from the case's matched risk set."""
@@ -98,6 +100,12 @@ def nested_case_control(sample: Sample, ties: Ties) -> Estimate:
     source = "estimated from the number measured" if sample.controls is None else "as given"
     notes.insert(0, f"Controls per case: {controls:.3g}, {source}.")
     doubts = []
+    if sample.controls is None and controls > _MOST_CONTROLS:
+        doubts.append(
+            f"So many non-cases are measured that each case would have had {controls:.0f} controls, far more "
+            "than designs have. If the cases of another outcome are among them, name it in competing=. If a "
+            "subcohort is, use a case-cohort method. Otherwise confirm the number in controls=."
+        )
     if abs(drawn.sum() - probability.sum()) > 1 + 4 * np.sqrt(probability @ (1 - probability)):
         doubts.append(
             f"With controls={controls:g}, about {probability.sum():,.0f} non-cases would be measured, "
