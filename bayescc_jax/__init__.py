@@ -1,65 +1,29 @@
 """Bayesian Cox regression for case-cohort studies, in JAX.
 
-The public API is what is exported here, and the public attributes of the objects that it returns.
+The public API is what `__all__` lists, and the public attributes of the objects that it returns. The names
+are in api.py, which is imported on first use: the command line must be running before JAX loads, so that it
+can answer Ctrl-C and --help at once.
 """
 
-from importlib.metadata import version as _version
+import importlib as _importlib
+import typing as _typing
 
-from bayescc_jax.classical import weighted_cox
-from bayescc_jax.composing import stack_cohorts, tune_pseudo_marginal
-from bayescc_jax.cox.partial_likelihood import log_partial_likelihood
-from bayescc_jax.cox.risk_sets import RiskSets
-from bayescc_jax.errors import ConvergenceWarning, DataError, DataWarning
-from bayescc_jax.fitting import fit
-from bayescc_jax.formula.compositions import log_ratios
-from bayescc_jax.imputation.bootstrap import Bootstrap
-from bayescc_jax.imputation.regression import Regression
-from bayescc_jax.inference.settings import PseudoMarginal
-from bayescc_jax.kernels import proposals
-from bayescc_jax.kernels.pseudo_marginal import correlated_pseudo_marginal
-from bayescc_jax.kernels.refresh import noise_refresh
-from bayescc_jax.many import fit_many
-from bayescc_jax.model import Model
-from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage
-from bayescc_jax.results import plots
-from bayescc_jax.results.fit import Fit, load
-from bayescc_jax.runtime.cache import enable_cache
-from bayescc_jax.simulation.cohorts import (
-    sample_case_cohort,
-    sample_nested_case_control,
-    simulate_cohort,
-    simulate_fatty_acid_study,
-)
+if _typing.TYPE_CHECKING:
+    from bayescc_jax.api import *  # noqa: F403
 
-__version__ = _version("bayescc-jax")
+    __version__: str
+else:
 
-__all__ = [
-    "Bootstrap",
-    "ConvergenceWarning",
-    "DataError",
-    "DataWarning",
-    "Fit",
-    "Horseshoe",
-    "Model",
-    "NormalShrinkage",
-    "PseudoMarginal",
-    "Regression",
-    "RiskSets",
-    "correlated_pseudo_marginal",
-    "enable_cache",
-    "fit",
-    "fit_many",
-    "load",
-    "log_partial_likelihood",
-    "log_ratios",
-    "noise_refresh",
-    "plots",
-    "proposals",
-    "sample_case_cohort",
-    "sample_nested_case_control",
-    "simulate_cohort",
-    "simulate_fatty_acid_study",
-    "stack_cohorts",
-    "tune_pseudo_marginal",
-    "weighted_cox",
-]
+    def __getattr__(name: str) -> _typing.Any:
+        if name == "__version__":
+            return _importlib.import_module("importlib.metadata").version("bayescc-jax")
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("bayescc_jax.api")
+            for each in ("__all__", *api.__all__):
+                globals().setdefault(each, getattr(api, each))
+        if name not in globals():
+            raise AttributeError(f"module 'bayescc_jax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals(), "__version__"})

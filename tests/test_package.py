@@ -6,7 +6,7 @@ import bayescc_jax as bcc
 
 def test_importing_changes_no_jax_setting_and_starts_no_backend():
     script = (
-        "import jax; before = dict(jax.config.values); import bayescc_jax;"
+        "import jax; before = dict(jax.config.values); from bayescc_jax import fit;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )

@@ -197,7 +197,7 @@ def _add_weighting(parser: argparse.ArgumentParser) -> None:
     )
     add("--ties", choices=["efron", "breslow"], default="efron", help="default: efron")
     add("--controls", type=_count, metavar="N", help="for each case, in a nested case-control sample")
-    add("--weights", metavar="COLUMN", help="sampling weights, in place of --method and --cohort-size")
+    add("--weights", metavar="COLUMN", help="sampling weights of your own, in place of a method")
 
 
 def _add_format(parser: argparse.ArgumentParser) -> Any:
