@@ -143,7 +143,7 @@ class ModelTrace(Messenger):
         match message["type"]:
             case "param" if name.endswith(_NETWORK):
                 # `random_eqx_module` registers a network's weights, and then samples their replacements.
-                message["value"] = message["args"][0](None)
+                message["value"] = message["fn"](*message["args"], **message["kwargs"])
                 self.networks[name.removesuffix(_NETWORK)] = len(jax.tree.leaves(message["value"]))
             case "param":
                 raise refusal(name, "is a numpyro.param, which has no prior. Use numpyro.sample.")
