@@ -74,6 +74,5 @@ def sum_by(
 
 def _accumulate(values: np.ndarray, width: int, backwards: bool) -> np.ndarray:
     order = slice(None, None, -1 if backwards else 1)
-    return (
-        values.reshape(len(values), -1, width)[..., order].cumsum(axis=-1)[..., order].reshape(values.shape)
-    )
+    blocks = values.reshape(len(values), values.shape[1] // width, width)
+    return blocks[..., order].cumsum(axis=-1)[..., order].reshape(values.shape)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -19,14 +20,16 @@ from bayescc_jax.imputation.regression import Regression
 from bayescc_jax.imputation.scales import Scale, rescaled
 from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.inference.settings import Settings
+from bayescc_jax.model import _choose_imputation
 from bayescc_jax.robust.pooling import robust_estimate
 from bayescc_jax.robust.refit import Refitter
+from bayescc_jax.robust_model import is_robust
 from bayescc_jax.runtime.padding import round_up
 from bayescc_jax.scanning.likelihood import MarkerModel
 from bayescc_jax.scanning.misfit import is_misfit
 from bayescc_jax.scanning.mode import approximate
 from bayescc_jax.scanning.panel import MARKER, Panel
-from bayescc_jax.study.prior_choice import term_scales
+from bayescc_jax.study.prior_choice import choose_prior, term_scales
 from bayescc_jax.study.study import Study
 from bayescc_jax.weighted.estimate import normal_reach
 
@@ -55,11 +58,19 @@ class Scanner:
     draws: int
     seed: int
 
+    def __post_init__(self) -> None:
+        """Refuse now the settings that would fail for every marker."""
+        if is_robust(self.robust, {}) and self.imputation is not None:
+            raise DataError("robust=True imputes in its own way, so leave out imputation=, or robust=.")
+        _choose_imputation(self.imputation)
+        with jax.enable_x64(True):
+            choose_prior(self.prior, self.panel.study)
+
     def rows(self, name: str) -> list[Row]:
         """A line for each term that holds the marker. Raises `DataError` if the marker cannot be fitted."""
         study = self.panel.study_of(name)
         rows = None
-        if self.prior is None and self.robust and self.imputation is None:
+        if self.prior is None and self.robust:
             rows = self._robust(study)
         elif self.prior is None and not self.robust and isinstance(self.imputation, Regression | None):
             rows = self._from_mode(study)

@@ -111,6 +111,8 @@ class Panel:
 
     def study_of(self, name: str) -> Study:
         """The study with this marker. Only its cohort, encoding and warnings are its own."""
+        if (header := self._header(name)) in self._design and header in self.study.columns_read:
+            raise DataError(f"{header!r} has another part in this study, so it cannot be a marker too.")
         base, report = self._columns, Report()
         columns = Columns(self._with_marker(base.table, name, self._kept), report)
         columns.cleaned = {header: each for header, each in base.cleaned.items() if header != MARKER}
@@ -157,6 +159,8 @@ class Panel:
         counts = {name: int(self.column(name).count()) for name in self._headers}
         if not counts:
             self.column(self.markers[0])
+        # A column that the call names for another part would be a poor trial of the design.
+        counts = {name: n for name, n in counts.items() if self._header(name) not in self._design} or counts
         usual = np.median([count for count in counts.values() if count] or [0])
         ranked, errors = sorted(counts, key=lambda name: abs(counts[name] - usual)), []
         # An error that many markers share is the design's.
@@ -210,6 +214,7 @@ class Panel:
         request = settle(expensive)
         self._participants = read_participants(self._parsed, self._roles, self._columns, request)
         self._kept = self._columns.table[_POSITION].to_numpy()
+        self._columns.table = self._columns.table[[h for h in self.study.columns_read if h in self._design]]
         self._options["expensive"] = expensive
 
 

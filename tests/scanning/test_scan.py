@@ -36,10 +36,12 @@ def test_estimates_agree_with_fits():
     assert_agree(found, fitted.loc[["z"]], 0.1)
 
 
-@pytest.mark.parametrize("terms", ["quantiles(marker, 3)", "marker * smoker", "marker:period(5)"])
+@pytest.mark.parametrize(
+    "terms", ["marker", "quantiles(marker, 3) + age", "marker * smoker", "marker:period(5) + age"]
+)
 @pytest.mark.filterwarnings("ignore:No covariate is missing")
 def test_a_marker_without_gaps_gets_the_cox_fit(study, terms):
-    formula = f"Surv(time, event) ~ {terms} + age"
+    formula = f"Surv(time, event) ~ {terms}"
     found = scan(formula, study, ["biomarker"]).summary().loc["biomarker"]
     cox = bcc.weighted_cox(
         formula, study.assign(marker=study["biomarker"]), None, "full", ties="breslow"
@@ -105,12 +107,12 @@ def test_a_marker_that_fails_gets_its_reason(study):
         "infinite": (study["m0"].where(study["m0"].fillna(0) < 2, np.inf), "inf"),
     }
     data = study.assign(**{name: values for name, (values, _) in bad.items()})
-    with pytest.warns(bcc.ConvergenceWarning, match="6 of 7 markers could not be fitted"):
-        result = scan(FORMULA, data, [*bad, "absent", "m0"])
+    with pytest.warns(bcc.ConvergenceWarning, match="7 of 8 markers could not be fitted"):
+        result = scan(FORMULA, data, [*bad, "absent", "time", "m0"])
     found = result.summary().droplevel("term")
-    assert found["converged"].tolist() == [False] * 6 + [True]
-    assert found[["mean", "p", "q"]][:6].isna().all(axis=None)
-    for name, (_, reason) in (bad | {"absent": (None, "no column")}).items():
+    assert found["converged"].tolist() == [False] * 7 + [True]
+    assert found[["mean", "p", "q"]][:7].isna().all(axis=None)
+    for name, (_, reason) in (bad | {"absent": (None, "no column"), "time": (None, "another part")}).items():
         assert reason in found.loc[name, "reason"]
     assert "could not be fitted" in str(result)
 
@@ -134,6 +136,14 @@ def test_a_placeholder_in_one_marker_is_doubted(study):
 def test_a_fault_of_the_design_stops_the_scan(study, formula, markers, message):
     with pytest.raises(bcc.DataError, match=message):
         scan(formula, study, markers)
+
+
+@pytest.mark.parametrize(
+    "options", [{"prior": "wide"}, {"imputation": "mice"}, {"robust": True, "imputation": "flexible"}]
+)
+def test_a_setting_that_no_marker_could_take_stops_the_scan(study, options):
+    with pytest.raises(bcc.DataError, match=next(iter(options))):
+        scan(FORMULA, study, ["m0"], **options)
 
 
 def test_robust_estimates_are_those_of_fit(study):
