@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import arviz
+import blackjax
 import lifelines
 import matplotlib
 import numpy as np
@@ -42,8 +43,8 @@ with tempfile.TemporaryDirectory() as name:
         np.testing.assert_allclose(bcc.weighted_cox(FORMULA, path, subcohort="subcohort").coef, expected.coef)
 
     bcc.runtime.traces.folder = folder / "traces"
-    fit = bcc.fit(FORMULA, study, subcohort="subcohort", sampler="nuts", prior=dist.Normal(0, 2))
-    assert abs(fit.beta[..., 0].mean() - expected.coef[0]) < 2 * fit.beta[..., 0].std()
+    fit = bcc.fit(FORMULA, study, subcohort="subcohort", prior=dist.Normal(0, 2))
+    assert abs(fit.beta[..., 0].mean() - np.asarray(expected.coef)[0]) < 2 * fit.beta[..., 0].std()
     fit.save(folder / "fit.nc")
     np.testing.assert_array_equal(bcc.load(folder / "fit.nc").beta, fit.beta)
     fit.plot_forest().figure.savefig(folder / "forest.png")
@@ -51,6 +52,7 @@ with tempfile.TemporaryDirectory() as name:
 assert len(arviz.summary(fit.to_arviz())) >= len(fit.terms)
 assert "biomarker" in repr(fit) + repr(fit.check_prior())
 assert bcc.Model(FORMULA, study, imputation=normal_model).terms == fit.terms
+assert blackjax.nuts(lambda x: -x @ x, 0.5, np.ones(1)).init(np.zeros(1)).logdensity == 0
 assert len(datasets.load_nwtco())
 peer = lifelines.CoxPHFitter().fit(cohort[["time", "event", "biomarker"]], "time", "event").params_
 ours = bcc.weighted_cox("Surv(time, event) ~ biomarker", cohort, method="full-cohort").coef

@@ -17,8 +17,10 @@ from bayescc_jax.many import fit_many
 from bayescc_jax.model import Model
 from bayescc_jax.priors.shrinkage import Horseshoe, NormalShrinkage
 from bayescc_jax.results import plots
+from bayescc_jax.results.export import export_table
 from bayescc_jax.results.fit import Fit, load
 from bayescc_jax.runtime.cache import enable_cache
+from bayescc_jax.scanning import scan
 from bayescc_jax.simulation.cohorts import (
     sample_case_cohort,
     sample_nested_case_control,
@@ -40,6 +42,7 @@ __all__ = [
     "RiskSets",
     "correlated_pseudo_marginal",
     "enable_cache",
+    "export_table",
     "fit",
     "fit_many",
     "load",
@@ -50,6 +53,7 @@ __all__ = [
     "proposals",
     "sample_case_cohort",
     "sample_nested_case_control",
+    "scan",
     "simulate_cohort",
     "simulate_fatty_acid_study",
     "stack_cohorts",
