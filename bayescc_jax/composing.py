@@ -118,7 +118,7 @@ def fit_from(model: Model, draws: Any, seed: int = 0) -> Fit:
         settings = Settings.checked("auto", len(x), x.shape[1], 0, seed, "float64")
         job = Job([model._problem], settings, grid)
         check_fits([model._cohort], settings, grid.home)
-        posterior = foreign_posterior(job, stack([estimator]), x)
+        posterior = foreign_posterior(job, model._target[0], stack([estimator]), x)
     return finished_fit(
         posterior,
         model._study,

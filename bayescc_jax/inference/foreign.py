@@ -25,6 +25,7 @@ from bayescc_jax.inference.mixing import mixing
 from bayescc_jax.inference.posterior import Posterior, refusing
 from bayescc_jax.inference.splitmix import SPLITMIX
 from bayescc_jax.inference.state import Assessment, Job
+from bayescc_jax.inference.targets import Target
 from bayescc_jax.inference.transitions import Trace
 from bayescc_jax.kernels import refresh
 from bayescc_jax.kernels.pseudo_marginal import PseudoMarginalState
@@ -41,16 +42,17 @@ _REMEDY = (
 
 
 def foreign_posterior(
-    job: Job, estimator: Estimator, x: Float[np.ndarray, "chains draws given"]
+    job: Job, target: Target, estimator: Estimator, x: Float[np.ndarray, "chains draws given"]
 ) -> Posterior:
     """Complete the draws, diagnose them, and hold them to the default sampler's.
 
     Args:
         job: Of one cohort, with as many chains and draws as `x`.
-        estimator: The integrated one that the draws are of, with a leading axis of one cohort.
+        target: The one whose position the draws are of.
+        estimator: Its estimator, normalised.
         x: The first coordinates of the joint vector; at least the prior's.
     """
-    grid, plan = job.grid.alone(), run.set_up(run.default_job(job))
+    grid = job.grid.alone()
     layout = Layout.for_estimator(job.problems[0], estimator, len(x))
     draws, positions, doubts = _completed(job, grid.place(estimator), layout, x)
     if (broken := np.argwhere(~np.isfinite(draws["log_density"][0]))).size:
@@ -61,14 +63,14 @@ def foreign_posterior(
     draws["acceptance"] = np.full_like(draws["acceptance"], np.nan)
     draws["moved"] = np.abs(np.diff(draws["beta"], axis=2, prepend=np.inf)).max(axis=3) > 0
 
-    probe, mixed = targets.probe(grid, estimator, positions), mixing(draws["beta"])
+    probe, mixed = targets.probe(grid, estimator, positions, target), mixing(draws["beta"])
     diagnostics = diagnose(draws, mixed, probe, "nonfinite_proposals", interrupted=False)
-    _, stage, witness = run.default_run(job, plan)
+    _, stage, witness = run.default_run(job, run.set_up(run.default_job(job)))
     (objections,) = run.contradictions(job, draws["beta"], witness, BEYOND_DOUBT)
     failures = (*diagnostics[0].failures(), *doubts, *objections)
     found = Assessment(draws, draws, probe, mixed, diagnostics, (failures,))
     return Posterior(
-        **shared_parts(job, plan.target, estimator, layout, found),
+        **shared_parts(job, target, estimator, layout, found),
         remedy=_REMEDY,
         sampler="your own, given to fit_from",
         settings=settings_as_run(job, found, warmup=0, thin=1),

@@ -122,7 +122,7 @@ def assess(job: Job, stage: Stage) -> Assessment:
     if stage.interrupted:
         probe = Probe(plan.noise_sd, np.zeros(len(job.problems)))
     else:
-        probe = sampler.probe(job.grid, job.setup_grid, chains.whitening(plan.estimator), chains)
+        probe = sampler.probe(job.grid, job.setup_grid, plan.target, chains.whitening(plan.estimator), chains)
     mixed = mixing(draws["beta"])
     diagnostics = diagnose(draws, mixed, probe, sampler.counts_failures_as, stage.interrupted)
     failures = [tuple(each.failures()) for each in diagnostics]

@@ -81,12 +81,13 @@ class Sampler(abc.ABC):
     ) -> tuple["Sampler", Chains]:
         """Warm up for `iterations`, or for as long as is needed. The successor may take over."""
 
-    def probe(self, grid: Grid, probing: Grid, estimator: Estimator, chains: Chains) -> Probe:
+    def probe(self, grid: Grid, probing: Grid, target: Target, estimator: Estimator, chains: Chains) -> Probe:
         """Evaluate `estimator`, on the grid `probing`, at draws from the chains."""
         cohorts, count, size = chains.state.position[:, :_PROBED_DRAWS].shape
         # A few draws past the last kept one. They are not kept, so a later extension is unaffected.
         ahead = chains.explore(grid, 3 * math.ceil(_PROBED_DRAWS / count))[1]
-        return targets.probe(probing, estimator, ahead.position[:, :count, 2::3].reshape(cohorts, -1, size))
+        positions = ahead.position[:, :count, 2::3].reshape(cohorts, -1, size)
+        return targets.probe(probing, estimator, positions, target)
 
     def escalate(self, chains: Chains, diagnostics: Sequence[Diagnostics], attempt: int) -> Escalation:
         """What to do after this attempt's draws have mixed badly."""
@@ -212,7 +213,7 @@ class PaperSampler(Sampler):
             chains = chains.explore(grid, iterations or 1000, report)[0]
         return self, replace(chains, thin=self.tuning.thin)
 
-    def probe(self, grid: Grid, probing: Grid, estimator: Estimator, chains: Chains) -> Probe:
+    def probe(self, grid: Grid, probing: Grid, target: Target, estimator: Estimator, chains: Chains) -> Probe:
         positions = chains.state.position
         positions = positions[:, np.arange(_PROBED_DRAWS) % positions.shape[1]]
         return Probe(targets.noise_sd(probing, estimator, positions), np.zeros(len(positions)))

@@ -59,12 +59,12 @@ def probe(
     grid: Grid,
     estimator: Any,
     positions: Float[np.ndarray, "cohorts points size"],
-    target: Target | None = None,
+    target: Target,
 ) -> Probe:
     """The noise and the inaccuracy of a target's estimators, which may have been whitened again."""
     error = setup.quadrature_error(grid, estimator, positions)
     sampling_error = 0 * error
-    if target is not None and target.whole is not None:
+    if target.whole is not None:
         sampling_error = setup.stand_in_error(grid, estimator, target.whole, positions)
     return Probe(
         noise_sd(grid, estimator, positions), np.maximum(error, sampling_error), sampling_error.max()
