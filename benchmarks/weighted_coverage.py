@@ -6,7 +6,7 @@ Run `python -m benchmarks.weighted_coverage` for the tables in docs/weighted.md.
 import argparse
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -91,12 +91,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=600)
     parser.add_argument("--quick", action="store_true", help="five replicates, to see that it runs")
+    parser.add_argument("--method", help="only this one")
     arguments = parser.parse_args()
     replicates = 5 if arguments.quick else arguments.replicates
     print(f"{replicates} replicates. Monte Carlo SE of coverage: {np.sqrt(0.95 * 0.05 / replicates):.1%}.\n")
     print("| design | method | bias | SD | RMS of SE | coverage | coverage, other terms | unconverged |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
-    for design in DESIGNS:
+    designs = DESIGNS
+    if arguments.method:
+        designs = tuple(
+            replace(each, methods=(arguments.method,)) for each in DESIGNS if arguments.method in each.methods
+        )
+    for design in designs:
         table = replicate(design, replicates)
         for method in design.methods:
             terms = table.loc[method]

@@ -213,3 +213,11 @@ def test_risks_outside_follow_up_are_flagged_and_the_npmle_has_none(study):
         ]
     with pytest.raises(bcc.DataError, match="'npmle' gives no risks"):
         bcc.weighted_cox("Surv(time, event) ~ biomarker", study, method="npmle").risk(row, 5)
+
+
+def test_a_sample_with_another_outcomes_cases_is_not_taken_for_the_cohort():
+    cohort = bcc.simulate_cohort(1500)
+    cohort["died"] = (1 - cohort["event"]) * (cohort["time"] < 3)
+    sample = cohort.assign(subcohort=1 * (cohort.index < 200)).query("subcohort + event + died > 0")
+    with pytest.raises(bcc.DataError, match="whole cohort's size"):
+        bcc.weighted_cox(FORMULA, sample, competing="died")

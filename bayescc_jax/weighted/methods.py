@@ -164,11 +164,14 @@ def _check_sizes(sample: Sample, method: Method, in_hand: np.ndarray, *, stated:
                 f"the table has {in_hand.sum():,}. Add the others, or use 'prentice' or 'borgan-ii'."
             )
         return ()
+    has_any_event = (
+        sample.cohort.by_person(sample.cohort.event + sum(ends for _, ends in sample.cohort.competing)) > 0
+    )
     if (
         method.run is nested_case_control
         or not sample.subcohort.any()
         or sample.subcohort.all()
-        or not (sample.subcohort | sample.cohort.is_case).all()
+        or not (sample.subcohort | has_any_event).all()
     ):
         return ()
     finding = "Every row is a case or in the subcohort, so the table seems to be the sample, not the cohort."

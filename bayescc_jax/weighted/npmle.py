@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayescc_jax.cohort.cohort import Cohort
+from bayescc_jax.cohort.strands import joined
 from bayescc_jax.cox.sums import RiskSums
 from bayescc_jax.errors import DataError
 from bayescc_jax.weighted.cox import Ties, Weights, divergence, fit_cox
@@ -29,8 +29,13 @@ def npmle(sample: Sample, ties: Ties) -> Estimate:
     """Maximise the full likelihood, which implies Breslow's ties."""
     from scipy.linalg import cho_solve
 
-    sample = replace(sample, cohort=_one_spell_each(sample.cohort))
+    sample = replace(sample, cohort=joined(sample.cohort))
     cohort, terms = sample.cohort, len(sample.cohort.terms)
+    if len(cohort.time) > cohort.people:
+        raise DataError(
+            "method='npmle' cannot fit period(), or people (id=) whose covariates change or whose follow-up "
+            "has gaps. Choose another method, or a Bayesian fit."
+        )
     group, notes, doubts = choose_donor_groups(sample)
     weight = _starting_weights(sample, group)
     pilot = fit_cox(cohort, Weights.constant(weight, cohort.event), "breslow")
@@ -58,36 +63,6 @@ def npmle(sample: Sample, ties: Ties) -> Estimate:
     scale = likelihood.scale
     return Estimate(
         point[:terms] / scale, covariance / np.outer(scale, scale), "breslow", problem, None, notes, doubts
-    )
-
-
-def _one_spell_each(cohort: Cohort) -> Cohort:
-    """Join each person's spells, which must follow on from each other with nothing changed."""
-    order = np.lexsort((cohort.time, cohort.person))
-    is_first = np.append(True, np.diff(cohort.person[order]) > 0)
-    first, last = order[is_first], order[np.roll(is_first, -1)]
-    later, earlier = order[~is_first], order[np.roll(~is_first, -1)]
-    if len(later):
-        known = np.column_stack([cohort.stratum, cohort.multipliers, cohort.inputs])
-        if (
-            cohort.entry is None
-            or (cohort.entry[later] != cohort.time[earlier]).any()
-            or (known[later] != known[earlier]).any()
-        ):
-            raise DataError(
-                "method='npmle' cannot fit period(), or people (id=) whose covariates change or whose "
-                "follow-up has gaps. Choose another method, or a Bayesian fit."
-            )
-    return replace(
-        cohort,
-        entry=None if cohort.entry is None else cohort.entry[first],
-        time=cohort.time[last],
-        event=cohort.event[last],
-        stratum=cohort.stratum[first],
-        multipliers=cohort.multipliers[first],
-        inputs=cohort.inputs[first],
-        person=np.arange(cohort.people),
-        competing=(),
     )
 
 
