@@ -59,7 +59,10 @@ def advise(findings: Findings) -> Advice:
         return Advice(faults)
     if record.failures:
         return Advice(faults, "Report nothing until the fit converges: the checks rest on its draws.")
-    because = f"the check of {listed([CHECKS[name] for name in failed], most=len(CHECKS))} failed"
+    *others, last = (CHECKS[name] for name in failed)
+    because = (
+        f"the checks of {', '.join(others)} and {last} failed" if others else f"the check of {last} failed"
+    )
     if isinstance(robust := findings.attempt("robust"), Unavailable):
         return Advice(faults, f"Compare with robust=True before reporting, since {because}. {robust.reason}")
     return Advice(faults, _recommendation(record.summary(), robust, because), robust)

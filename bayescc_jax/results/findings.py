@@ -56,7 +56,10 @@ class Findings:
                     f"This fit was saved without its {_IN_WORDS.get(name, name)}. Fit the model again"
                     + ("." if name in SAVED else ", and ask for that before saving.")
                 )
-            self.found[name] = make(self, self.live)
+            try:
+                self.found[name] = make(self, self.live)
+            except DataError as error:  # It may have taken long to fail, and would fail again.
+                self.found[name] = Unavailable(str(error))
         if isinstance(found := self.found[name], Unavailable):
             raise DataError(found.reason)
         return found
@@ -109,6 +112,8 @@ def _robust(findings: Findings, live: Live) -> pd.DataFrame | None:
     """The robust estimate's summary; None where it would be this fit again."""
     if findings.record.robust or live.study.cohort.measurements.complete.all():
         return None
+    if findings.record.diagnostics.interrupted:
+        raise DataError("The fit was interrupted, so no robust estimate was made. Finish it first.")
     if live.make_robust is None:
         raise DataError("These draws came without a robust estimate. Call fit with robust=True.")
     posterior = live.make_robust()

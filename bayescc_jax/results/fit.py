@@ -30,7 +30,7 @@ from bayescc_jax.results.plots.estimates import plot_forest
 from bayescc_jax.results.plots.risk import plot_risk
 from bayescc_jax.results.plots.style import positions_of
 from bayescc_jax.results.prediction import Prediction
-from bayescc_jax.results.printing import Facts, Page
+from bayescc_jax.results.printing import Page
 from bayescc_jax.results.record import Record, record_of
 from bayescc_jax.results.terms import slot_of
 from bayescc_jax.runtime.progress import Progress
@@ -397,9 +397,6 @@ class Fit:
 
     def _advice(self) -> Advice:
         return advise(self._findings)
-
-    def _imputation_remarks(self) -> Facts:
-        return self._advice().remarks
 
     def _live(self, purpose: str) -> Live:
         if self._findings.live is None:

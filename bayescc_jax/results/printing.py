@@ -51,8 +51,10 @@ class Page:
 
     def respelt(self, respell: Callable[[str], str]) -> "Page":
         """With its remedies in other words, before any line is wrapped."""
-        remarks = [(label, respell(text)) for label, text in self.remarks]
-        return replace(self, alarm=self.alarm and respell(self.alarm), remarks=remarks)
+        design, remarks = (
+            [(label, respell(text)) for label, text in each] for each in (self.design, self.remarks)
+        )
+        return replace(self, alarm=self.alarm and respell(self.alarm), design=design, remarks=remarks)
 
     def text(self) -> str:
         paragraphs = [

@@ -8,15 +8,21 @@ from bayescc_jax.results import report_figures
 from bayescc_jax.results.checks.scores import period_cuts
 from bayescc_jax.results.printing import format_hazard_ratios
 from bayescc_jax.results.report import html_report
+from tests.studies import FORMULA, small_study
 
 
 def words(fit):
     return " ".join(repr(fit).split())
 
 
+def long_tailed(table):
+    """Skewed, and with a dose-response that levels off along the tail."""
+    return -np.exp(-1.2 * table["biomarker"])
+
+
 @pytest.fixture(scope="module")
 def skewed_study(study):
-    return study.assign(biomarker=np.exp(1.2 * study["biomarker"]))
+    return study.assign(biomarker=long_tailed)
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +31,7 @@ def skewed_fit(refit, skewed_study):
 
 
 def test_a_sound_fit_gets_no_advice_and_pays_for_no_robust_estimate(refit):
-    fit = refit(draws=200)
+    fit = refit()
     assert not re.search("ADVICE|CHECK|MISFIT|Robust|Unchecked", repr(fit))
     assert "robust" not in fit._findings.found
     assert not fit.check_robustness().flagged
@@ -41,13 +47,13 @@ def test_a_failed_check_puts_the_robust_estimate_beside_ours_everywhere(
     for text in (words(skewed_fit), words(loaded), loaded._repr_html_(), html_report(loaded, "study.csv")):
         assert text.count("Report the robust estimate (robust=True)") == 1
         assert format_hazard_ratios(robust.summary())[0] in text
-    assert loaded.check_robustness().table["flag"].tolist()[0]
+    assert loaded.check_robustness().table["robust"].equals(robust.summary()["mean"])
 
 
 def test_the_robust_remedy_comes_nearer_the_full_cohort_and_is_labelled(
     skewed_fit, skewed_study, refit, tmp_path
 ):
-    cohort = bcc.simulate_cohort().assign(biomarker=lambda table: np.exp(1.2 * table["biomarker"]))
+    cohort = bcc.simulate_cohort().assign(biomarker=long_tailed)
     right = bcc.weighted_cox(skewed_fit._record.formula, cohort, method="full-cohort").coef.iloc[0]
     refit(skewed_study, robust=True).save(tmp_path / "fit.nc")
     robust = bcc.load(tmp_path / "fit.nc")
@@ -60,12 +66,20 @@ def test_the_robust_remedy_comes_nearer_the_full_cohort_and_is_labelled(
     ):
         assert "not the paper's posterior" in text
     assert not re.search("ADVICE|MISFIT", repr(robust))
-    assert not (robust.check_imputation().flagged or robust.check_robustness().flagged)
+    assert robust.check_imputation().table.empty
+    assert robust.check_robustness().table.empty
 
 
-def test_the_flexible_remedy_ends_the_misfit(skewed_fit, skewed_study, refit):
-    assert "imputation='flexible'" in words(skewed_fit)
-    assert not refit(skewed_study, imputation="flexible", draws=100).check_imputation().flagged
+@pytest.mark.filterwarnings("ignore::bayescc_jax.ConvergenceWarning")
+def test_each_imputation_model_that_is_recommended_ends_the_misfit():
+    study = small_study().assign(z=lambda table: np.exp(table["z"]))
+    verdict = bcc.fit(FORMULA, study, draws=50).check_imputation().verdict
+    for remedy, model in {
+        "'flexible'": "flexible",
+        "Regression(log=['z'])": bcc.Regression(log=["z"]),
+    }.items():
+        assert f"imputation={remedy}" in verdict
+        assert not bcc.fit(FORMULA, study, imputation=model, draws=50).check_imputation().flagged
 
 
 def test_the_periods_that_are_recommended_end_the_trend_with_time(quick):

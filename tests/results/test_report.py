@@ -1,13 +1,14 @@
 import base64
 import re
 from dataclasses import replace
+from html import escape
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pytest
 
 import bayescc_jax as bcc
-from bayescc_jax.results import report_figures
+from bayescc_jax.results import report, report_figures, report_tables
 from bayescc_jax.results.report import html_report
 from bayescc_jax.results.report_methods import methods_paragraph
 
@@ -94,6 +95,21 @@ def test_the_methods_of_an_unconverged_fit_say_so_and_with_no_gaps_claim_no_impu
     text = methods_paragraph(replace(fit._record, failures=("a chain was stuck",), counts=counts))
     assert "DID NOT CONVERGE: a chain was stuck" in text
     assert "imputation" not in text
+
+
+def test_it_begins_with_the_cohort_and_takes_up_what_the_formula_has(quick, cohort, monkeypatch):
+    monkeypatch.setattr(report_tables, "figure", lambda description, draw: f"<p>{escape(description)}</p>")
+    monkeypatch.setattr(report, "figure", lambda *arguments: "")
+    table = cohort[:1000].rename(columns={"marker": MARKER}).replace({"M": LEVEL})
+    formula = f"Surv(entry, time, event) ~ cr(`{MARKER}`, df=3) + quantiles(age, 3) + stage * sex"
+    html = html_report(quick(formula, table, competing="died", draws=200), "cohort.csv")
+    document = Document(html)
+    assert document.tags <= set(TAGS.split())
+    assert html.index("Characteristics") < html.index("Design")
+    headings = {"Joint tests", "Quantile groups of age", f"Dose-response of {MARKER}", "stage, by sex"}
+    assert headings | {"The competing cause died", f"stage, sex = {LEVEL}"} <= set(document.texts)
+    assert "could not be" not in html
+    assert "not the paper's posterior" in " ".join(document.texts[:40])
 
 
 def test_a_script_that_the_font_lacks_is_left_to_the_browser():

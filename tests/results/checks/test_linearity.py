@@ -9,7 +9,7 @@ OUTCOME = "Surv(entry, time, event) ~ "
 
 
 def test_with_nothing_missing_it_is_rs_score_test_however_follow_up_is_cut(quick, cohort):
-    # R: the score of coxph(... ~ marker + age + u + I(u^2) + I(u^3)) at the fit without u, the rank among cases.
+    # R: coxph's score test for adding u + I(u^2) + I(u^3), where u is the rank among the cases.
     table = quick(OUTCOME + "marker + age", cohort).check_linearity().table
     assert table.loc["marker", "chi_squared"] == pytest.approx(59.1534, abs=1e-3)
     assert table["flag"].tolist() == [True, False]

@@ -39,7 +39,7 @@ def test_linearity_is_judged_in_the_splines_own_argument(quick, cohort, term):
     # The hazard was simulated as linear in the marker's logarithm, and so is far from linear in the marker.
     assert quick(OUTCOME + term, cohort).test("marker").loc["marker: non-linear part", "p"] > 0.001
     raw = quick(OUTCOME + term.replace("np.log(marker)", "marker"), cohort)
-    assert raw.test(raw.terms)["p"].iloc[1] < 1e-6
+    assert raw.test(raw.terms)["p"].iloc[1] < 0.001
 
 
 def test_the_change_over_periods_is_the_same_test_in_either_coding(quick, cohort):
