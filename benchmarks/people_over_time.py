@@ -161,11 +161,14 @@ def main() -> None:
     parser = parser_for(__doc__, replicates=200)
     parser.add_argument("--data", type=Path, help="a folder with framingham.csv and cvd_accidents.csv")
     parser.add_argument("--samples", type=int, default=20, help="subcohorts drawn from Framingham")
+    parser.add_argument("--settings", nargs="*", choices=list(SETTINGS), default=list(SETTINGS))
     arguments = parser.parse_args()
     parts = split(2 if arguments.quick else arguments.replicates, 10)
-    chunks = {name: [Chunk(name, part, partial(simulate, name)) for part in parts] for name in SETTINGS}
+    chunks = {
+        name: [Chunk(name, part, partial(simulate, name)) for part in parts] for name in arguments.settings
+    }
     with work_folder(arguments, "people_over_time") as folder:
-        if parts:
+        if parts and chunks:
             if not arguments.report:
                 compute(
                     folder,
