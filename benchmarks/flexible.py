@@ -31,18 +31,18 @@ def sampled(cohort: pd.DataFrame, columns: list[str], fraction: float, seed: int
     return table
 
 
-def simulated(columns: list[str], seed: int, rows: int = 4000) -> pd.DataFrame:
-    """Correlated standard normal columns, of which the first raises the hazard. About 6% are cases."""
+def simulated(columns: list[str], seed: int, rows: int = 4000, rate: float = 0.07) -> pd.DataFrame:
+    """Correlated standard normal columns, of which the first raises the hazard."""
     rng = np.random.default_rng([seed, 1])
     w, shared = rng.normal(size=(2, rows))
     values = 0.5 * w + 0.5 * shared + np.sqrt(0.5) * rng.normal(size=(len(columns), rows))
-    onset = rng.exponential(size=rows) / (0.07 * np.exp(EFFECT * values[0] + 0.3 * w))
+    onset = rng.exponential(size=rows) / (rate * np.exp(EFFECT * values[0] + 0.3 * w))
     end = rng.uniform(0.3, 1, rows)
     outcome = {"time": np.minimum(onset, end), "event": (onset <= end).astype(int)}
     return pd.DataFrame({"w": w, **dict(zip(columns, values, strict=True)), **outcome})
 
 
-def real(folder: Path, name: str, samples: int) -> None:
+def real(folder: Path, name: str, samples: int, draws: int) -> None:
     question, cohort = (
         json.loads((folder / "questions.json").read_text())[name],
         pd.read_csv(folder / f"{name}.csv"),
@@ -54,7 +54,7 @@ def real(folder: Path, name: str, samples: int) -> None:
         tables = (
             sampled(cohort, question["expensive"], question["fraction"], seed) for seed in range(samples)
         )
-        fits = [timed_fit(formula, table, imputation=imputation, **options) for table in tables]
+        fits = [timed_fit(formula, table, imputation=imputation, draws=draws, **options) for table in tables]
         errors = np.array([fit.summary()["mean"].iloc[0] - whole["mean"] for fit, _ in fits]) / whole["sd"]
         print(
             f"{name}, {imputation or 'default'}: bias {errors.mean():+.2f}, "
@@ -65,13 +65,13 @@ def real(folder: Path, name: str, samples: int) -> None:
         )
 
 
-def limits(samples: int) -> None:
+def limits(samples: int, draws: int) -> None:
     for name, (shape, term) in SHAPES.items():
         rows = []
         for seed in range(samples):
-            table = sampled(simulated(["z"], seed), ["z"], 0.08, seed)
+            table = sampled(simulated(["z"], seed, 1000, 0.2), ["z"], 0.2, seed)
             table["z"] = shape(np.maximum(table["z"], 0))
-            options = {"imputation": "flexible", "below_limit": {"z": float(shape(0.0))}, "draws": 400}
+            options = {"imputation": "flexible", "below_limit": {"z": float(shape(0.0))}, "draws": draws}
             rows.append(
                 timed_fit(f"Surv(time, event) ~ {term} + w", table, **options)[0].beta[..., 0].ravel()
             )
@@ -111,13 +111,14 @@ def main() -> None:
     )
     parser.add_argument("--question", default="blood_pressure")
     parser.add_argument("--samples", type=int, default=24)
+    parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--columns", type=int, nargs="+", default=[2, 3, 5])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bcc.DataWarning)
     if arguments.study == "real":
-        real(arguments.folder, arguments.question, arguments.samples)
+        real(arguments.folder, arguments.question, arguments.samples, arguments.draws)
     elif arguments.study == "limits":
-        limits(arguments.samples)
+        limits(arguments.samples, arguments.draws)
     else:
         several(arguments.columns)
 

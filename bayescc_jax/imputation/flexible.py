@@ -19,7 +19,7 @@ from bayescc_jax.runtime.padding import Padding, pad
 # Prior standard deviations, in log odds for a unit of normal score or for a level.
 LINE_SD = 5.0
 SCORE_SD = 1.0
-SHRUNK_SD = 0.1
+SHRUNK_SD = 0.05
 ROUGHNESS_SD = 0.3
 
 _BINS = (24, 24, 20, 16)
@@ -143,8 +143,8 @@ def _shape(bins: Bins, cuts: np.ndarray) -> Float[np.ndarray, "bins bins"]:
     terms = [
         LINE_SD * bins.score,
         LINE_SD * (bins.score**2 - 1),
-        SHRUNK_SD * score**3,
-        SHRUNK_SD / 3 * score**4,
+        2 * SHRUNK_SD * score**3,
+        SHRUNK_SD / 2 * score**4,
         SCORE_SD * value / np.sqrt(bins.share @ value**2),
         *(SCORE_SD * (bins.value > cut) for cut in cuts),
         SCORE_SD * unseen,
