@@ -10,6 +10,7 @@ cohort as NAME.csv, and its call and reference posterior as NAME.json.
 import argparse
 import itertools
 import json
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,9 +37,10 @@ def runs(folder: Path, name: str, options: argparse.Namespace) -> Iterator[dict]
     samplers = [("grid", bcc.PseudoMarginal(size, *rho, options.thin)) for size, rho in grid]
     if options.tuned:
         samplers.append(("tuned", bcc.tune_pseudo_marginal(bcc.Model(**arguments))))
-    for (kind, sampler), seed in itertools.product(samplers, range(options.seeds)):
+    for seed, (kind, sampler) in itertools.product(range(options.seeds), samplers):
         fit = bcc.fit(**arguments, sampler=sampler, seed=seed, progress=False)
         passes, wrong = not Diagnostics(**fit.diagnostics).failures(), disagrees(fit, call["posterior"])
+        print(name, sampler, f"seed={seed} {passes=} {fit.converged=} {wrong=}", file=sys.stderr)
         yield {
             "cohort": name,
             "settings": kind if kind == "grid" else repr(sampler),
