@@ -105,6 +105,10 @@ def nodes(expression: Expression) -> Iterator[Expression]:
         yield from nodes(argument)
 
 
+def has_jump(expression: Expression) -> bool:
+    return any(isinstance(node, Apply) and node.operation in STEPPED for node in nodes(expression))
+
+
 def reads_only(expression: Expression, column: int) -> bool:
     return columns_in(expression) == {column} and not any(isinstance(n, Cheap) for n in nodes(expression))
 

@@ -1,6 +1,6 @@
 """The regression of one expensive column on the cheap ones, the outcome and the columns before it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,47 +9,22 @@ from jaxtyping import Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cohort.expression import Cheap, columns_in
-from bayescc_jax.robust.bins import Donors, nodes
+from bayescc_jax.robust.bins import Donors, has_jump, nodes
 from bayescc_jax.robust.multinomial import Covariates, Multinomial, Slopes
 from bayescc_jax.robust.outcomes import Known, standardised
+from bayescc_jax.robust.scales import INTERACTION, Kind, prior_of
 
 Summaries = Float[np.ndarray, "summaries rows"]
+Curves = list[tuple[Kind, Float[np.ndarray, " bins"]]]
 
-SCALES: dict[tuple[str, str], float] = {
-    ("score", "cheap"): 1.0,
-    ("score", "bent"): 0.05,
-    ("score", "earlier"): 1.0,
-    ("score", "earlier squared"): 0.05,
-    ("score", "case"): 2.0,
-    ("score", "competing"): 0.5,
-    ("score", "hazard"): 1.0,
-    ("score", "case by"): 0.05,
-    ("score", "censored by"): 0.05,
-    ("score", "joint"): 0.5,
-    ("square", "cheap"): 0.05,
-    ("square", "earlier"): 0.05,
-    ("square", "case"): 0.1,
-    ("square", "competing"): 0.05,
-    ("cube", "case"): 0.05,
-    ("spike", "cheap"): 0.3,
-    ("spike", "earlier"): 0.3,
-    ("spike", "case"): 0.5,
-    ("spike", "competing"): 0.3,
-    ("spike", "hazard"): 0.3,
-    ("term", "case"): 0.3,
-    ("term", "competing"): 0.1,
-}
-"""The prior scale of each kind of curve times each kind of covariate. Pairs not here are left out."""
-WORKING = {"score": 2.0, "square": 0.1, "cube": 0.05, "spike": 0.5, "term": 0.3}
-OPT = {"survival": 0.3, "centre": 1.0, "recentre": 0.0}
-_INTERACTION = 0.5
+_HIGHEST_LOG_RISK = 8.0
 
 
 class WorkingHazard(NamedTuple):
-    """A Cox model for each cause, on the cheap terms, the earlier columns and curves in this one.
+    """A Cox model for each cause, on the cheap terms, the earlier columns and the formula's terms in this one.
 
     Attributes:
-        base: Each person's cumulative hazard with those curves and columns at zero.
+        base: Each person's cumulative hazard with those terms and columns at zero.
         earlier: The coefficients of the earlier columns.
         log_risk: That of each bin.
     """
@@ -106,44 +81,34 @@ class Conditional:
             earlier: Everyone's summaries of each earlier column.
             pilot: Everyone's donor in a first imputation, from which to estimate the working hazard.
         """
-        curves = _curves(cohort, column, donors)
+        curves, causes = _curves(cohort, column, donors), len(known.events)
         before = np.vstack([np.zeros((0, cohort.people)), *earlier.values()])
-        owners = [other for other, summaries in earlier.items() for _ in summaries]
-        partners = {
-            c for feature in cohort.features if column in columns_in(feature) for c in columns_in(feature)
-        }
-        joint = np.flatnonzero([owner in partners for owner in owners])
-        causes = len(known.events)
+        partners = set().union(*(read for read in map(columns_in, cohort.features) if column in read))
+        joint = np.flatnonzero([other in partners for other, summaries in earlier.items() for _ in summaries])
         if pilot is None:
-            hazard = WorkingHazard(
-                known.expected, np.zeros((causes, len(before))), np.zeros((causes, len(donors.counts)))
-            )
+            flat = np.zeros((causes, len(donors.counts)))
+            hazard = WorkingHazard(known.expected, np.zeros((causes, len(before))), flat)
         else:
             hazard = _working_hazard(cohort, known, curves, before, donors.bin[pilot])
+            curves += _hazard_curves(hazard, curves)
 
-        fixed = _fixed_covariates(known)
-        interactions = _interactions(cohort, known, column, donors)
-        matrix = np.vstack([*fixed.values(), *(covariate for _, covariate in interactions)], dtype="float32")
-        kinds = [kind for kind, block in fixed.items() for _ in block] + ["interaction"] * len(interactions)
-        first_interaction, first_hazard = len(kinds) - len(interactions), len(kinds)
-        kinds += ["hazard"] * causes + ["earlier"] * len(before) + ["earlier squared"] * len(before)
-        kinds += ["joint"] * (causes * len(joint))
-
-        survival = list(-np.exp(np.minimum(hazard.log_risk, 8)))
-        table = np.array([*(curve for _, curve in curves), *survival, hazard.log_risk[0]])
-        scale = np.zeros((len(table), len(kinds)))
-        scale[: len(curves)] = [[SCALES.get((own, kind), 0) for kind in kinds] for own, _ in curves]
-        centre = np.zeros_like(scale)
+        fixed, interactions = _fixed_covariates(known), _interactions(cohort, known, column, donors)
+        kinds = [kind for kind, block in fixed.items() for _ in block]
+        first_interaction = len(kinds)
+        kinds += [Kind("interaction")] * len(interactions) + [
+            Kind("hazard", cause) for cause in range(causes)
+        ]
+        kinds += [Kind("earlier")] * len(before) + [Kind("earlier squared")] * len(before)
+        kinds += [Kind("joint")] * (causes * len(joint))
+        centre, scale = prior_of([kind for kind, _ in curves], kinds)
         for place, (shape, _) in enumerate(interactions, first_interaction):
-            for index, (own, curve) in enumerate(curves):
-                if own == "score" if shape is None or donors.is_discrete else np.array_equal(curve, shape):
-                    scale[index, place] = _INTERACTION
-        # Under a Cox model the chance of surviving tilts the distribution by exactly this term.
-        own_cause = len(curves) + np.arange(causes), first_hazard + np.arange(causes)
-        centre[own_cause], scale[own_cause] = OPT["centre"], OPT["survival"] * (pilot is not None)
-        centre[-1, kinds.index("case")] = OPT["recentre"]
+            for index, (kind, curve) in enumerate(curves):
+                if kind.name == "score" if shape is None else np.array_equal(curve, shape):
+                    scale[index, place] = INTERACTION
 
+        matrix = np.vstack([*fixed.values(), *(covariate for _, covariate in interactions)], dtype="float32")
         predictors, own = Predictors(matrix, known.events, hazard, joint), donors.own[rows]
+        table = np.array([curve for _, curve in curves])
         observed = table[:, donors.bin[own]]
         observed[: len(donors.summaries)] = donors.summaries[:, own]
         covariates = predictors.of(rows, before[:, rows], "float64")
@@ -151,42 +116,49 @@ class Conditional:
         return cls(column, donors, predictors, regression)
 
 
-def _curves(cohort: Cohort, column: int, donors: Donors) -> list[tuple[str, Float[np.ndarray, " bins"]]]:
-    """The ways in which a covariate may tilt the column's distribution, each with its kind. Scores lead."""
+def _curves(cohort: Cohort, column: int, donors: Donors) -> Curves:
+    """The ways in which a covariate may tilt the column's distribution. Scores come first."""
     scores = donors.by_bin(donors.summaries)
-    curves = [("score", score) for score in scores]
+    curves = [(Kind("score"), score) for score in scores]
     if donors.is_discrete:
         return curves
-    curves += [
-        ("square", scores[0] ** 2 - 1),
-        ("cube", scores[0] ** 3 - 3 * scores[0] * OPT.get("hermite", 0)),
-    ]
-    curves += [("spike", spike) for spike in donors.spikes()]
-    shapes = (donors.shape(feature, column) for feature in dict.fromkeys(cohort.features) if feature)
-    return curves + [("term", shape) for shape in shapes if shape is not None]
+    curves += [(Kind("square"), scores[0] ** 2 - 1), (Kind("cube"), scores[0] ** 3)]
+    curves += [(Kind("spike"), spike) for spike in donors.spikes()]
+    tried = {feature: donors.shape(feature, column) for feature in cohort.features if feature is not None}
+    shapes = {feature: shape for feature, shape in tried.items() if shape is not None}
+    kind = Kind("piece" if len(shapes) > 1 or any(map(has_jump, shapes)) else "term")
+    return curves + [(kind, shape) for shape in shapes.values()]
 
 
-def _fixed_covariates(known: Known) -> dict[str, Float[np.ndarray, "covariates people"]]:
-    case, is_censored = known.events[0] > 0, ~known.events.any(axis=0)
+def _effects(curves: Curves) -> Float[np.ndarray, "effects bins"]:
+    """The curves through which the column enters the formula; its scores if it has no term of its own."""
+    own = [curve for kind, curve in curves if kind.name in ("term", "piece")]
+    return np.array(own or [curve for kind, curve in curves if kind.name == "score"])
 
-    def within(group: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        found = np.zeros(rows.shape)
-        if group.any():
-            found[:, group] = standardised(rows[:, group])
-        return found
 
-    early = np.maximum(0.3 - known.time[0], 0)
-    return {
-        "cheap": known.cheap,
-        "bent": known.bent,
-        "risk": known.risk[None],
-        "case": known.events[:1],
-        "competing": known.events[1:],
-        "case by": within(case, np.vstack([known.time, known.risk])),
-        "case by cheap": within(case, known.cheap),
-        "censored by": within(is_censored, known.time),
-        "early": within(is_censored, np.array([early, early * known.risk])),
+def _hazard_curves(hazard: WorkingHazard, curves: Curves) -> Curves:
+    """Under the Cox model, these are all the ways in which the outcome tilts the distribution."""
+    found = []
+    for cause, log_risk in enumerate(hazard.log_risk):
+        relative = np.exp(np.minimum(log_risk, _HIGHEST_LOG_RISK))
+        found += [(Kind("risk", cause), log_risk), (Kind("survival", cause), -relative)]
+        found += [(Kind("score residual", cause), relative * effect) for effect in _effects(curves)]
+    return found
+
+
+def _fixed_covariates(known: Known) -> dict[Kind, Float[np.ndarray, "covariates people"]]:
+    found = {
+        Kind("cheap"): known.cheap,
+        Kind("bent"): known.bent,
+        Kind("crossed"): standardised(known.cheap * known.risk[0]),
+        Kind("leaving"): known.leaving[:-1],
+        Kind("leaving last"): known.leaving[-1:],
     }
+    for cause, events in enumerate(known.events):
+        modifiers = np.vstack([known.time, known.risk[cause]]) * (events > 0)
+        modifiers[:, events > 0] = standardised(modifiers[:, events > 0])
+        found |= {Kind("event", cause): events[None], Kind("event by", cause): modifiers}
+    return found
 
 
 def _interactions(
@@ -202,7 +174,7 @@ def _interactions(
             inputs = sorted({node.column for node in nodes(feature) if isinstance(node, Cheap)})
             for modifier in standardised(np.vstack([multiplier, cohort.inputs[:, inputs].T])):
                 if modifier.any():
-                    shape = donors.shape(feature, column)
+                    shape = None if donors.is_discrete else donors.shape(feature, column)
                     found += [(shape, cohort.by_person(each * modifier)) for each in known.residuals]
     return found
 
@@ -210,17 +182,15 @@ def _interactions(
 def _working_hazard(
     cohort: Cohort,
     known: Known,
-    curves: Sequence[tuple[str, np.ndarray]],
+    curves: Curves,
     before: Summaries,
     bins: Int[np.ndarray, " people"],
 ) -> WorkingHazard:
-    table = np.array([curve for _, curve in curves])
+    table = _effects(curves)
     table -= table[:, bins].mean(axis=1, keepdims=True)
     own = np.vstack([table[:, bins], before])
     design = np.vstack([own[:, cohort.person], known.adjusters])
-    precision = np.ones(len(design))
-    precision[: len(curves)] = [WORKING[kind] ** -2 for kind, _ in curves]
-    fits = [refitter.solve(design, lambda _: precision) for refitter in known.refitters]
+    fits = [refitter.solve(design) for refitter in known.refitters]
     beta = np.array([fit.beta[: len(own)] for fit in fits])
     base = np.array([cohort.by_person(fit.expected) for fit in fits]) * np.exp(-beta @ own)
-    return WorkingHazard(base, beta[:, len(curves) :], beta[:, : len(curves)] @ table)
+    return WorkingHazard(base, beta[:, len(table) :], beta[:, : len(table)] @ table)

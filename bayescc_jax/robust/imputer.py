@@ -64,9 +64,7 @@ class Imputer:
         # A first chain gives a completed cohort, from which the second learns how hazard depends on values.
         self.floors: dict[int, Floor] = {}
         self._link(None)
-        pilot = self._choose(
-            [link.regression.mode for link in self.links], self.noise(np.random.default_rng(0))
-        )
+        pilot = self._choose(self.noise(np.random.default_rng(0), [np.zeros(size) for size in self.sizes]))
         self._link(pilot)
         for column in (c for c in order if donors[c].floor is not None):
             rows = np.flatnonzero(measurements.assayed[:, column])
@@ -86,10 +84,7 @@ class Imputer:
     def complete(self, noise: Noise) -> Float[np.ndarray, "people columns"]:
         """The expensive columns, with every gap filled."""
         measurements = self.cohort.measurements
-        parameters = [
-            link.regression.drawn(each) for link, each in zip(self.links, noise.normals, strict=False)
-        ]
-        chosen, values = self._choose(parameters, noise), measurements.values.copy(order="F")
+        chosen, values = self._choose(noise), measurements.values.copy(order="F")
         for column, donors in self._donors.items():
             np.copyto(values[:, column], donors.values[chosen[column]], where=np.isnan(values[:, column]))
         if measurements.limits is not None:
@@ -121,15 +116,9 @@ class Imputer:
             earlier[column] = (
                 donors.summaries[:, donors.own] * is_known if own is None else donors.summaries[:, own]
             )
-        # The first column's covariates are the same in every imputation.
-        people = self._people[self._needed[0]]
-        self._first = (
-            self.links[0].predictors.of(people, np.zeros((0, len(people))), "float32")
-            if len(people)
-            else None
-        )
+        self._first: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def _choose(self, parameters: Sequence[np.ndarray], noise: Noise) -> Chosen:
+    def _choose(self, noise: Noise) -> Chosen:
         log_weight, picked = np.zeros(len(self._people)), []
         earlier = np.zeros((sum(len(each.summaries) for each in self._donors.values()), len(self._people)))
         filled = 0
@@ -138,11 +127,14 @@ class Imputer:
             for start in range(0, len(self._needed[place]), _CHUNK):
                 rows = self._needed[place][start : start + _CHUNK]
                 people = self._people[rows]
-                if place == 0 and self._first is not None:
-                    covariates = self._first[:, start : start + _CHUNK]
+                if place == 0 and start in self._first:
+                    masses, covariates = self._first[start]
                 else:
                     covariates = link.predictors.of(people, earlier[:filled, rows], "float32")
-                masses = link.regression.masses(parameters[place], covariates)
+                    masses = link.regression.masses(covariates)
+                    if place == 0:  # With no column before it, it is the same in every imputation.
+                        self._first[start] = masses, covariates
+                masses = link.regression.perturbed(masses, covariates, noise.normals[place])
                 own[rows], gain = _pick(donors, people, masses, noise.uniforms[place, rows])
                 log_weight[rows] += gain
             earlier[filled : filled + len(donors.summaries)] = donors.summaries[:, own]

@@ -15,8 +15,9 @@ from jaxtyping import Float, Int
 
 Covariates = Float[np.ndarray, "covariates rows"]
 
-DEGREES = 4.0
+DEGREES = 8.0
 _INTERCEPT_SD = 10.0
+_LARGEST_FACTOR = 4.0
 _ITERATIONS = 60
 _SETTLED = 1e-2
 
@@ -35,13 +36,11 @@ class Multinomial:
 
     Attributes:
         factor: A square root of the covariance.
-        offset: Moves a drawn intercept so that its bin's mean mass is its count, as under a Dirichlet.
     """
 
     slopes: Slopes
     mode: Float[np.ndarray, " parameters"]
     factor: Float[np.ndarray, "parameters parameters"]
-    offset: Float[np.ndarray, " parameters"]
     settled: bool
 
     @classmethod
@@ -64,10 +63,8 @@ class Multinomial:
         totals = observed @ covariates.T
 
         def evaluated(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-            masses, log_top = _masses(slopes, parameters, covariates)
-            total = masses.sum(axis=0)
-            value = counts @ parameters[:size] + totals[free] @ parameters[size:]
-            return value - np.sum(log_top + np.log(total)), masses / total
+            shares, log_totals = _shares(slopes, parameters, covariates)
+            return counts @ parameters[:size] + totals[free] @ parameters[size:] - log_totals.sum(), shares
 
         mode, precision = centre.copy(), scale**-2
         mode[size:] = 0
@@ -91,28 +88,47 @@ class Multinomial:
             # Capped, since a covariate that predicts the value exactly would drive its slope to infinity.
             spread = np.minimum((mode - centre) ** 2 + np.diag(covariance), (30 * scale) ** 2)
             precision[size:] = ((DEGREES + 1) / (DEGREES * scale**2 + spread))[size:]
-        offset = np.zeros(len(mode))
-        offset[:size] = -0.5 / np.maximum(counts, 0.01)
-        return cls(slopes, mode + step, np.linalg.cholesky((covariance + covariance.T) / 2), offset, settled)
+        return cls(slopes, mode + step, np.linalg.cholesky((covariance + covariance.T) / 2), settled)
 
-    def drawn(self, normals: Float[np.ndarray, " parameters"]) -> Float[np.ndarray, " parameters"]:
-        return self.mode + self.offset + self.factor @ normals
+    def masses(self, covariates: Covariates) -> Float[np.ndarray, "bins rows"]:
+        """Each row's probabilities at the mode, in the precision of its covariates."""
+        return _shares(self.slopes, self.mode, covariates)[0]
 
-    def masses(self, parameters: np.ndarray, covariates: Covariates) -> Float[np.ndarray, "bins rows"]:
-        """In proportion to each row's probabilities, and in the precision of its covariates."""
-        return _masses(self.slopes, parameters, covariates)[0]
+    def perturbed(
+        self, masses: Float[np.ndarray, "bins rows"], covariates: Covariates, normals: np.ndarray
+    ) -> Float[np.ndarray, "bins rows"]:
+        """In proportion to the probabilities under a draw of the parameters, to first order.
+
+        The posterior is far from normal in a bin that holds one case. Exponentiating a normal draw would
+        now and then move a crowd of non-cases there, which the data rule out.
+        """
+        change = _logits(
+            self.slopes._replace(centre=0 * self.slopes.centre), self.factor @ normals, covariates
+        )
+        change += 1 - np.einsum("kr,kr->r", masses, change)
+        np.clip(change, 1e-6, _LARGEST_FACTOR, out=change)
+        change *= masses
+        return change
 
 
-def _masses(slopes: Slopes, parameters: np.ndarray, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
-    """Relative to each row's largest, whose logarithm is given too."""
+def _logits(slopes: Slopes, parameters: np.ndarray, covariates: Covariates) -> Float[np.ndarray, "bins rows"]:
     size, theta, dtype = slopes.curves.shape[1], slopes.centre.copy(), covariates.dtype
     theta[slopes.scale > 0] = parameters[size:]
     logits = slopes.curves.T.astype(dtype) @ (theta.astype(dtype) @ covariates)
     logits += parameters[:size, None].astype(dtype)
+    return logits
+
+
+def _shares(slopes: Slopes, parameters: np.ndarray, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's probabilities, and the logarithm of what they were divided by."""
+    logits = _logits(slopes, parameters, covariates)
     log_top = logits.max(axis=0)
     logits -= log_top
     # The floor avoids subnormal numbers, which are slow, and leaves every bin possible.
-    return np.exp(np.maximum(logits, -60, out=logits), out=logits), log_top
+    masses = np.exp(np.maximum(logits, -50, out=logits), out=logits)
+    total = masses.sum(axis=0)
+    masses /= total
+    return masses, log_top + np.log(total)
 
 
 def _information(

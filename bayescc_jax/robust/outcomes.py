@@ -12,6 +12,8 @@ from bayescc_jax.robust.refit import Refitter
 Rows = Float[np.ndarray, "covariates people"]
 
 _FEW_VALUES = 4
+_PERIODS = (0.1, 0.25, 0.5)  # Shares of the censored people who have left by the end of each but the last.
+_TIMES = 200  # Censoring times are rounded to so many, for speed.
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,9 @@ class Known:
         bent: Curves in the continuous ones, net of the straight line.
         events: For each cause, the event of interest first, whether the person had it.
         expected: For each cause, the cumulative hazard given the cheap terms.
-        risk: The log relative risk of the event of interest, likewise.
-        time: The exit time, and the length of follow-up if people enter late, as normal-like ranks.
+        risk: The log relative risk, likewise.
+        time: As ranks: the length of follow-up, and the exit time if late entry makes that differ.
+        leaving: For each period of follow-up, censorings less their expected number.
         residuals: For each cause and spell, events less their expected number.
         refitters: For each cause.
         adjusters: The cheap terms and predictors by spell, for a working Cox model.
@@ -34,8 +37,9 @@ class Known:
     bent: Rows
     events: Float[np.ndarray, "causes people"]
     expected: Float[np.ndarray, "causes people"]
-    risk: Float[np.ndarray, " people"]
+    risk: Float[np.ndarray, "causes people"]
     time: Rows
+    leaving: Rows
     residuals: Float[np.ndarray, "causes spells"]
     refitters: tuple[Refitter, ...]
     adjusters: Float[np.ndarray, "adjusters spells"]
@@ -48,7 +52,7 @@ class Known:
         terms = cohort.multipliers[:, [feature is None for feature in cohort.features]].T
         adjusters = standardised(terms)
         adjusters = np.vstack([adjusters, beyond(cheap[:, cohort.person], adjusters)])
-        refitters = tuple(Refitter(cohort, event) for event in events)
+        refitters = tuple(Refitter(cohort.time, event, cohort.entry, cohort.stratum) for event in events)
         fits = [refitter.solve(adjusters) for refitter in refitters]
         spells = np.bincount(cohort.person)
 
@@ -74,8 +78,9 @@ class Known:
             np.reshape(bent, (-1, cohort.people)),
             by_person,
             np.array([cohort.by_person(fit.expected) for fit in fits]),
-            standardised((cohort.by_person(fits[0].beta @ adjusters) / spells)[None])[0],
+            standardised(np.array([cohort.by_person(fit.beta @ adjusters) / spells for fit in fits])),
             np.array(times),
+            _leaving(times[0], ~by_person.any(axis=0), cheap),
             np.array([event - fit.expected for event, fit in zip(events, fits, strict=True)]),
             refitters,
             adjusters,
@@ -93,6 +98,22 @@ def beyond(rows: Rows, basis: Rows, least: float = 1e-6) -> Rows:
     rows, basis = standardised(rows), standardised(basis)
     rest = rows - rows @ basis.T @ np.linalg.pinv(basis @ basis.T, hermitian=True, rtol=1e-10) @ basis
     return rest[rest.var(axis=1) > least]
+
+
+def _leaving(rank: Float[np.ndarray, " people"], is_censored: np.ndarray, cheap: Rows) -> Rows:
+    """In each period, whether a person was censored less the number of times that would be expected.
+
+    If a value bears on leaving the study, this is how that shifts its distribution, to first order. Early
+    leavers have often died of something else, and late ones have seen the study end, so each period has a
+    Cox model of its own.
+    """
+    time, found = np.ceil(rank * _TIMES), np.zeros((len(_PERIODS) + 1, len(rank)))
+    if is_censored.any():
+        period = np.searchsorted(np.quantile(time[is_censored], _PERIODS), time)
+        for index in np.unique(period[is_censored]):
+            leaves = is_censored & (period == index)
+            found[index] = leaves - Refitter(time, leaves).solve(cheap).expected
+    return found
 
 
 def _ranks(values: Float[np.ndarray, " people"]) -> Float[np.ndarray, " people"]:

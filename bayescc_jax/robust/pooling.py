@@ -30,6 +30,7 @@ class Pooled:
         means: The terms' mean over each risk set, less `centre`.
         scale: Each term's standard deviation where it is known, or one if it is 0/1.
         unsettled: How many regressions and Cox fits stopped short of their maximum.
+        stacked: The cohort over all its causes.
         imputer: None if nothing is missing.
     """
 
@@ -40,6 +41,7 @@ class Pooled:
     centre: Float[np.ndarray, " terms"]
     scale: Float[np.ndarray, " terms"]
     unsettled: int
+    stacked: Cohort
     refitter: Refitter
     imputer: Imputer | None
 
@@ -80,7 +82,10 @@ def robust_estimate(
         report: Told of each completed cohort.
     """
     stacked = cohort.over_causes()
-    refitter, designs = Refitter(stacked, stacked.event), _Designs(cohort)
+    refitter, designs = (
+        Refitter(stacked.time, stacked.event, stacked.entry, stacked.stratum),
+        _Designs(cohort),
+    )
     imputer = None if cohort.measurements.complete.all() else Imputer(cohort, sampling_stratum)
     rng = np.random.default_rng([seed, 1])
     fits, log_jumps, variances, means = [], [], [], []
@@ -94,7 +99,7 @@ def robust_estimate(
             log_jumps.append(solution.log_jumps.astype("float32"))
             unsettled += not solution.settled
             if len(variances) < min(_SANDWICHES, pairs or PAIRS) or imputer is None:
-                variance, inverse, mean = refitter.variance(design, solution)
+                variance, inverse, mean = refitter.variance(design, solution, stacked.person)
                 variances.append(variance)
                 means.append(mean)
                 start = np.mean(fits, axis=0)
@@ -112,6 +117,7 @@ def robust_estimate(
         designs.centre,
         scale,
         unsettled,
+        stacked,
         refitter,
         imputer,
     )

@@ -102,7 +102,7 @@ def _posterior(
         r_hat=float(found.r_hat.max()),
         ess_bulk=float(found.ess_bulk.min()),
         ess_tail=float(found.ess_tail.min()),
-        acceptance=1.0 if reweighted is None else float(reweighted.acceptance.mean()),
+        acceptance=np.nan if reweighted is None else float(reweighted.acceptance.mean()),
         longest_stuck_run=0,
         log_estimate_sd=np.nan,
         log_estimate_ess=np.nan,
@@ -134,7 +134,7 @@ def _posterior(
             "thin": 1 if reweighted is None else priors.THIN,
             "seed": seed,
             "precision": "float64",
-            "device": "cpu",
+            "device": "CPU",
         },
         warnings=_doubts(pooled),
         extend=lambda more, _: _posterior(cohort, pooled, prior, chains, draws + more, seed),
@@ -154,7 +154,7 @@ def _draw(
     under the paper's posterior.
     """
     refitter = pooled.refitter
-    stacked, deaths = refitter.cohort, refitter.deaths
+    stacked, deaths = pooled.stacked, refitter.deaths
     time, stratum = np.empty(len(deaths)), np.empty(len(deaths), int)
     time[refitter.slot], stratum[refitter.slot] = stacked.time[stacked.event], stacked.stratum[stacked.event]
     layout, typical = Layout.of(stratum, 0, chains), pooled.log_jumps.mean(axis=0, dtype=float)
@@ -221,9 +221,7 @@ def _failures(diagnostics: Diagnostics, pooled: Pooled, are_independent: bool) -
 
 def _doubts(pooled: Pooled) -> tuple[str, ...]:
     share = np.diag(pooled.within) * pooled.scale**2 * default_precision(pooled.coef * pooled.scale)
-    terms = [
-        term for term, each in zip(pooled.refitter.cohort.terms, share, strict=True) if each > _MOSTLY_PRIOR
-    ]
+    terms = [term for term, each in zip(pooled.stacked.terms, share, strict=True) if each > _MOSTLY_PRIOR]
     if not terms:
         return ()
     return (

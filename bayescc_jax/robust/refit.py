@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cox.sums import RiskSums, sum_by
 
 Design = Float[np.ndarray, "terms spells"]
@@ -41,9 +40,14 @@ class Solution(NamedTuple):
 class Refitter:
     """Holds the risk sets, which no imputation changes. Designs should be centred and scaled."""
 
-    def __init__(self, cohort: Cohort, event: Bool[np.ndarray, " spells"]) -> None:
-        self.cohort, self.event = cohort, event
-        self.sums = RiskSums.from_times(cohort.time, event, cohort.entry, cohort.stratum)
+    def __init__(
+        self,
+        time: Float[np.ndarray, " spells"],
+        event: Bool[np.ndarray, " spells"],
+        entry: Float[np.ndarray, " spells"] | None = None,
+        stratum: Int[np.ndarray, " spells"] | None = None,
+    ) -> None:
+        self.event, self.sums = event, RiskSums.from_times(time, event, entry, stratum)
         self.slot = self.sums.stop[event] - 1
         self.deaths = np.bincount(self.slot, minlength=self.sums.slots)
 
@@ -86,7 +90,9 @@ class Refitter:
         means = self.means(design, point)
         return (design * point.expected) @ design.T - (means * self.deaths) @ means.T
 
-    def variance(self, design: Design, point: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def variance(
+        self, design: Design, point: Solution, person: Int[np.ndarray, " spells"]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The estimate's variance over cohorts, and on the way the inverse information and `means`.
 
         The variance holds whether or not the Cox model is right. It is Lin and Wei's sandwich over people,
@@ -99,7 +105,7 @@ class Refitter:
         residuals = risk * self.sums.over_times(means * np.exp(point.log_jumps + shift))
         residuals -= design * point.expected
         residuals[:, self.event] += design[:, self.event] - means[:, self.slot]
-        by_person = sum_by(self.cohort.person, residuals, self.cohort.people)
+        by_person = sum_by(person, residuals, person.max() + 1)
         root = np.linalg.inv(np.linalg.cholesky(self.information(design, point) + pull))
         ratios, directions = np.linalg.eigh(root @ (by_person @ by_person.T + pull) @ root.T)
         factor = root.T @ directions

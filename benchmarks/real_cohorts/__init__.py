@@ -1,0 +1,1 @@
+"""The robust estimate on real cohorts and in simulations, beside its rivals."""
