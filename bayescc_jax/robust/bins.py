@@ -1,6 +1,5 @@
 """One expensive column's measured values, sorted into narrow bins."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
 from bayescc_jax.cohort.cohort import Cohort
-from bayescc_jax.cohort.expression import STEPPED, Apply, Cheap, Expression, columns_in, evaluate
+from bayescc_jax.cohort.expression import STEPPED, Apply, Cheap, Expression, columns_in, evaluate, nodes_of
 
 WIDTH = 0.27
 """Of a bin, in normal scores. The outermost bins then hold one value each."""
@@ -98,25 +97,18 @@ class Donors:
         return self.by_bin((values - values.mean()) / values.std())
 
 
-def nodes(expression: Expression) -> Iterator[Expression]:
-    """An expression and all its parts."""
-    yield expression
-    for argument in expression.arguments if isinstance(expression, Apply) else ():
-        yield from nodes(argument)
-
-
 def has_jump(expression: Expression) -> bool:
-    return any(isinstance(node, Apply) and node.operation in STEPPED for node in nodes(expression))
+    return any(isinstance(node, Apply) and node.operation in STEPPED for node in nodes_of(expression))
 
 
 def reads_only(expression: Expression, column: int) -> bool:
-    return columns_in(expression) == {column} and not any(isinstance(n, Cheap) for n in nodes(expression))
+    return columns_in(expression) == {column} and not any(isinstance(n, Cheap) for n in nodes_of(expression))
 
 
 def _jumps(cohort: Cohort, column: int, distinct: Float[np.ndarray, " values"]) -> Bool[np.ndarray, " gaps"]:
     """Whether a comparison in the formula tells each value from the next."""
     found = np.zeros(len(distinct) - 1, bool)
-    for node in {node for feature in cohort.features if feature is not None for node in nodes(feature)}:
+    for node in {node for feature in cohort.features if feature is not None for node in nodes_of(feature)}:
         if isinstance(node, Apply) and node.operation in STEPPED and reads_only(node, column):
             with np.errstate(all="ignore"):
                 found |= np.diff(evaluate(node, {column: distinct}, [], np)) != 0

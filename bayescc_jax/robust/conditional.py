@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayescc_jax.cohort.cohort import Cohort
-from bayescc_jax.cohort.expression import Cheap, columns_in
-from bayescc_jax.robust.bins import Donors, has_jump, nodes
+from bayescc_jax.cohort.expression import Cheap, columns_in, nodes_of
+from bayescc_jax.robust.bins import Donors, has_jump
 from bayescc_jax.robust.multinomial import Covariates, Multinomial, Slopes
 from bayescc_jax.robust.outcomes import Known, standardised
 from bayescc_jax.robust.scales import INTERACTION, Kind, prior_of
@@ -21,7 +21,7 @@ _HIGHEST_LOG_RISK = 8.0
 
 
 class WorkingHazard(NamedTuple):
-    """A Cox model for each cause, on the cheap terms, the earlier columns and the formula's terms in this one.
+    """A Cox model for each cause, on the cheap terms, the earlier columns and this one's own terms.
 
     Attributes:
         base: Each person's cumulative hazard with those terms and columns at zero.
@@ -171,7 +171,7 @@ def _interactions(
     found = []
     for feature, multiplier in zip(cohort.features, cohort.multipliers.T, strict=True):
         if feature is not None and column in columns_in(feature):
-            inputs = sorted({node.column for node in nodes(feature) if isinstance(node, Cheap)})
+            inputs = sorted({node.column for node in nodes_of(feature) if isinstance(node, Cheap)})
             for modifier in standardised(np.vstack([multiplier, cohort.inputs[:, inputs].T])):
                 if modifier.any():
                     shape = None if donors.is_discrete else donors.shape(feature, column)

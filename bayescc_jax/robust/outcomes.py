@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from bayescc_jax.cohort.cohort import Cohort
-from bayescc_jax.robust.refit import Refitter
+from bayescc_jax.robust.refit import Exits, Refitter
 
 Rows = Float[np.ndarray, "covariates people"]
 
@@ -52,7 +52,7 @@ class Known:
         terms = cohort.multipliers[:, [feature is None for feature in cohort.features]].T
         adjusters = standardised(terms)
         adjusters = np.vstack([adjusters, beyond(cheap[:, cohort.person], adjusters)])
-        refitters = tuple(Refitter(cohort.time, event, cohort.entry, cohort.stratum) for event in events)
+        refitters = tuple(Refitter(cohort, event) for event in events)
         fits = [refitter.solve(adjusters) for refitter in refitters]
         spells = np.bincount(cohort.person)
 
@@ -112,7 +112,7 @@ def _leaving(rank: Float[np.ndarray, " people"], is_censored: np.ndarray, cheap:
         period = np.searchsorted(np.quantile(time[is_censored], _PERIODS), time)
         for index in np.unique(period[is_censored]):
             leaves = is_censored & (period == index)
-            found[index] = leaves - Refitter(time, leaves).solve(cheap).expected
+            found[index] = leaves - Refitter(Exits(time), leaves).solve(cheap).expected
     return found
 
 

@@ -28,7 +28,7 @@ class Pooled:
         within: The variance that the estimate would have if everyone had been measured.
         log_jumps: Each completed cohort's baseline hazard, for terms equal to `centre`.
         means: The terms' mean over each risk set, less `centre`.
-        scale: Each term's standard deviation where it is known, or one if it is 0/1.
+        scale: The unit of each term in the default prior.
         unsettled: How many regressions and Cox fits stopped short of their maximum.
         stacked: The cohort over all its causes.
         imputer: None if nothing is missing.
@@ -68,6 +68,7 @@ def robust_estimate(
     cohort: Cohort,
     sampling_stratum: Int[np.ndarray, " people"] | None = None,
     *,
+    scale: Float[np.ndarray, " terms"] | None = None,
     seed: int = 0,
     pairs: int | None = None,
     report: Callable[[int], object] = lambda _: None,
@@ -77,15 +78,13 @@ def robust_estimate(
     Args:
         cohort: As the study holds it, with its competing causes not yet stacked.
         sampling_stratum: Codes of the strata within which people were sampled.
+        scale: The unit of each term in the default prior. By default, its standard deviation where known.
         pairs: How many pairs of completed cohorts. By default `PAIRS`, and as many again, a few times at
             most, while the mean is less precise than that of a thousand independent draws.
         report: Told of each completed cohort.
     """
     stacked = cohort.over_causes()
-    refitter, designs = (
-        Refitter(stacked.time, stacked.event, stacked.entry, stacked.stratum),
-        _Designs(cohort),
-    )
+    refitter, designs = Refitter(stacked, stacked.event), _Designs(cohort, scale)
     imputer = None if cohort.measurements.complete.all() else Imputer(cohort, sampling_stratum)
     rng = np.random.default_rng([seed, 1])
     fits, log_jumps, variances, means = [], [], [], []
@@ -108,14 +107,14 @@ def robust_estimate(
         total = np.diag(within) + np.var(fits, axis=0)
         if (_monte_carlo_variance(np.array(fits)) * _EFFECTIVE_DRAWS <= total).all():
             break
-    scale = designs.scale
+    unit = designs.scale
     return Pooled(
-        np.array(fits) / scale,
-        within / np.outer(scale, scale),
+        np.array(fits) / unit,
+        within / np.outer(unit, unit),
         np.array(log_jumps),
-        np.mean(means, axis=0) * scale[:, None],
+        np.mean(means, axis=0) * unit[:, None],
         designs.centre,
-        scale,
+        unit,
         unsettled,
         stacked,
         refitter,
@@ -154,13 +153,11 @@ def _orthogonal_normals(count: int, size: int, rng: np.random.Generator) -> Floa
 class _Designs:
     """The standardised design of each completed cohort, in one array that is written over."""
 
-    def __init__(self, cohort: Cohort) -> None:
+    def __init__(self, cohort: Cohort, scale: Float[np.ndarray, " terms"] | None) -> None:
         known = [column[np.isfinite(column)] for column in cohort.design.T]
         centre = np.array([each.mean() if each.size else 0.0 for each in known])
-        is_plain = [((each == 0) | (each == 1)).all() or np.ptp(each) == 0 for each in known]
-        scale = np.array(
-            [1.0 if plain else each.std(ddof=1) for plain, each in zip(is_plain, known, strict=True)]
-        )
+        if scale is None:
+            scale = np.array([1.0 if np.isin(each, (0, 1)).all() else each.std() or 1.0 for each in known])
         self._cohort, self._causes = cohort, 1 + len(cohort.competing)
         self._own = np.ascontiguousarray(((cohort.multipliers - centre) / scale).T)
         self._centre, self.scale = centre, np.tile(scale, self._causes)

@@ -47,7 +47,8 @@ def robust_posterior(
     if progress is not None:
         progress.stage("Imputing", 2 * PAIRS)
         report = progress
-    pooled = robust_estimate(cohort, sampling_stratum, seed=seed, report=report)
+    scale = None if prior is None else priors.units(prior)[: len(cohort.terms)]
+    pooled = robust_estimate(cohort, sampling_stratum, scale=scale, seed=seed, report=report)
     return _posterior(cohort, pooled, prior, chains, draws, seed)
 
 
@@ -94,7 +95,9 @@ def _posterior(
     reweighted = None
     if prior is not None and not priors.is_default(prior):
         reweighted = priors.Reweighted.of(pooled, prior, chains, draws, seed)
-    beta, baseline = _draw(pooled, chains, draws, seed, None if reweighted is None else reweighted.beta)
+    beta, baseline = _draw(
+        cohort, pooled, chains, draws, seed, None if reweighted is None else reweighted.beta
+    )
     found = _mixing(beta, pooled, are_independent=reweighted is None)
     diagnostics = Diagnostics(
         chains=chains,
@@ -145,7 +148,12 @@ def _posterior(
 
 
 def _draw(
-    pooled: Pooled, chains: int, draws: int, seed: int, given: Float[np.ndarray, "chains draws terms"] | None
+    cohort: Cohort,
+    pooled: Pooled,
+    chains: int,
+    draws: int,
+    seed: int,
+    given: Float[np.ndarray, "chains draws terms"] | None,
 ) -> tuple[Float[np.ndarray, "chains draws terms"], Baseline]:
     """Beta, unless it is given, and the hazard given beta.
 
@@ -175,6 +183,12 @@ def _draw(
     )
     gain = np.linalg.lstsq(on_beta * pooled.scale, on_hazard)[0] * pooled.scale[:, None]
     rest, factor = (on_hazard - on_beta @ gain).astype("float32"), np.linalg.qr(on_beta, mode="r")
+
+    # A stored hazard is for a row that has the centre of every cause's terms, not only of its own.
+    causes = len(stacked.time) // len(cohort.time)
+    cause_of_bin = stratum[layout.bin_starts] // cohort.strata
+    others = pooled.centre[:, None] * (np.arange(len(root))[:, None] * causes // len(root) != cause_of_bin)
+    level, gain = level + pooled.coef @ others, gain + others
 
     beta = np.empty((chains, draws, len(root))) if given is None else given
     log_increments = np.empty((chains, draws, len(level)), "float32")

@@ -25,6 +25,11 @@ def is_default(prior: Prior | None) -> bool:
     return prior is None or all(isinstance(block, DefaultBlock) for block in prior.blocks)
 
 
+def units(prior: Prior) -> Float[np.ndarray, " terms"]:
+    """Each term's unit, in which the prior is stated."""
+    return np.concatenate([block.scale for block in prior.blocks])[np.argsort(np.concatenate(prior.terms))]
+
+
 class _Target(eqx.Module):
     """A prior times a likelihood that is quadratic in the coefficients per standard deviation."""
 

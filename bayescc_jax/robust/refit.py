@@ -1,15 +1,14 @@
 """Many quick Cox fits to one cohort's follow-up, with Breslow's ties and a weak penalty."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bayescc_jax.cohort.cohort import Cohort
 from bayescc_jax.cox.sums import RiskSums, sum_by
 
 Design = Float[np.ndarray, "terms spells"]
-Precision = Callable[[Float[np.ndarray, " terms"]], Float[np.ndarray, " terms"]]
 
 _ITERATIONS = 200
 _SETTLED = 1e-3  # The squared length of the last step, in standard errors.
@@ -37,34 +36,35 @@ class Solution(NamedTuple):
     settled: bool = False
 
 
+class Exits(NamedTuple):
+    """Follow-up in which everyone is at risk from the start, in one stratum."""
+
+    time: Float[np.ndarray, " spells"]
+    entry: None = None
+    stratum: None = None
+
+
 class Refitter:
     """Holds the risk sets, which no imputation changes. Designs should be centred and scaled."""
 
-    def __init__(
-        self,
-        time: Float[np.ndarray, " spells"],
-        event: Bool[np.ndarray, " spells"],
-        entry: Float[np.ndarray, " spells"] | None = None,
-        stratum: Int[np.ndarray, " spells"] | None = None,
-    ) -> None:
-        self.event, self.sums = event, RiskSums.from_times(time, event, entry, stratum)
+    def __init__(self, spells: Cohort | Exits, event: Bool[np.ndarray, " spells"]) -> None:
+        self.event, self.sums = event, RiskSums.from_times(spells.time, event, spells.entry, spells.stratum)
         self.slot = self.sums.stop[event] - 1
         self.deaths = np.bincount(self.slot, minlength=self.sums.slots)
 
     def solve(
         self,
         design: Design,
-        precision: Precision = default_precision,
         start: Float[np.ndarray, " terms"] | None = None,
         inverse: Float[np.ndarray, "terms terms"] | None = None,
     ) -> Solution:
         """Newton's method, which keeps an inverse information for as long as that gives fast progress."""
-        point = self._at(design, np.zeros(len(design)) if start is None else start, precision)
+        point = self._at(design, np.zeros(len(design)) if start is None else start)
         if not np.isfinite(point.log_likelihood):
-            point = self._at(design, np.zeros(len(design)), precision)
+            point = self._at(design, np.zeros(len(design)))
         previous = np.inf
         for _ in range(_ITERATIONS):
-            pull = precision(point.beta)
+            pull = default_precision(point.beta)
             if inverse is None or point.score @ inverse @ point.score > previous / 10:
                 inverse = np.linalg.inv(self.information(design, point) + np.diag(pull))
             step = inverse @ point.score
@@ -73,7 +73,7 @@ class Refitter:
                 return point._replace(beta=point.beta + step, settled=True)
             floor = point.log_likelihood - pull @ point.beta**2 / 2
             for halving in range(40):
-                trial = self._at(design, point.beta + step / 2**halving, precision)
+                trial = self._at(design, point.beta + step / 2**halving)
                 if trial.log_likelihood - pull @ trial.beta**2 / 2 > floor:
                     break
             else:
@@ -99,7 +99,7 @@ class Refitter:
         raised to the inverse information in any direction in which it is lower: a sandwich collapses
         where a few cases decide a coefficient.
         """
-        point = self._at(design, point.beta, default_precision)
+        point = self._at(design, point.beta)
         means, pull = self.means(design, point), np.diag(default_precision(point.beta))
         risk, shift = _relative_risks(point.beta @ design)
         residuals = risk * self.sums.over_times(means * np.exp(point.log_jumps + shift))
@@ -111,7 +111,7 @@ class Refitter:
         factor = root.T @ directions
         return (factor * np.maximum(ratios, 1)) @ factor.T, root.T @ root, means
 
-    def _at(self, design: Design, beta: np.ndarray, precision: Precision) -> Solution:
+    def _at(self, design: Design, beta: np.ndarray) -> Solution:
         eta = beta @ design
         risk, shift = _relative_risks(eta)
         totals = self.sums.over_rows(risk[None])[0]
@@ -120,7 +120,7 @@ class Refitter:
         jumps = self.deaths / totals
         expected = risk * self.sums.over_times(jumps[None])[0]
         log_jumps = np.log(jumps) - shift
-        score = design @ (self.event - expected) - precision(beta) * beta
+        score = design @ (self.event - expected) - default_precision(beta) * beta
         return Solution(beta, eta @ self.event + self.deaths @ log_jumps, score, log_jumps, expected)
 
 

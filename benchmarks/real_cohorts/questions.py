@@ -1,4 +1,4 @@
-"""Real cohorts in which the biomarker was measured on everyone, to be sampled again as case-cohort studies."""
+"""Real cohorts with the biomarker measured on everyone, to be sampled again as case-cohort studies."""
 
 import json
 from collections.abc import Iterator
