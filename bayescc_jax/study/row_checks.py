@@ -35,7 +35,7 @@ def check_rows(
     header, extra = found
     count, where = f"{extra.rows.sum():,} rows", columns.rows(extra.rows)
     if not extra.continues:
-        sign = f"the {header!r} and the values" if header else "the follow-up and the values"
+        sign = f"the {header!r} and the follow-up" if header else "the follow-up and the values"
         columns.report.warn(
             f"{count} repeat {sign} of another row ({where}){'' if header else ', far more than by chance'}. "
             "If these are the same people, as after merging matched sets or samples onto a cohort, each is "

@@ -98,6 +98,15 @@ def test_repeated_people_are_found(id, digits, rng):
     assert "Drop the duplicates" in said(disguised(stacked, id, rng), method="prentice")
 
 
+def test_a_row_for_each_visit_is_found_by_its_id(sample, rng):
+    visits = pd.concat([sample, sample.assign(w=rng.normal(size=len(sample)))])
+    assert "3,000 rows repeat the 'id'" in said(visits)
+    spells = layouts.split(sample, [5])
+    assert "id='id', with Surv(entry" in said(
+        spells.assign(w=spells.w + spells.start), "Surv(time, event) ~ x + w"
+    )
+
+
 def test_families_and_ids_that_restart_in_each_centre_are_not_people(sample):
     assert not said(sample.assign(family=sample.index // 2, id=sample.index % 1000))
 

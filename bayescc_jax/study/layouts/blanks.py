@@ -43,7 +43,10 @@ def blank_below_limit(cohort: Cohort, column: int, due: Rows, subcohort: Rows | 
     # On its own scale, any concentration seems to stop short near zero.
     scaled = np.log(values) if is_positive else values
     shape = _edges(scaled[known])
-    if values[known].min() == 0 or shape is None or shape.lower > 0.65:
+    if values[known].min() == 0 or shape is None:
+        return None
+    # The more values a limit has taken, the sharper the edge that it leaves.
+    if shape.lower > (0.65 if gaps[due].mean() < 0.12 else 0.5):
         return None
 
     design = np.column_stack([cohort.event, measurements.predictors])

@@ -73,6 +73,15 @@ def extra_by_label(
         # Matched sets that are analysed as strata rightly share people.
         apart = cohort.stratum[earlier] != cohort.stratum[later]
         if is_named:
+            # Covariates may change from visit to visit, but a person has one event, and it comes last.
+            if (ends := cohort.event[earlier] | cohort.event[later]).sum() >= 10:
+                ends_alike = (cohort.time[earlier] == cohort.time[later]) & (
+                    cohort.event[earlier] == cohort.event[later]
+                )
+                if ends_alike[ends].mean() >= _NEARLY_ALL:
+                    alike = same = ends_alike
+                elif cohort.entry is None and not cohort.event[earlier].any():
+                    follows = ~same
             is_person = (follows | alike).mean() >= _NEARLY_ALL
         elif follows.mean() >= _NEARLY_ALL:
             is_person = follows.sum() >= 20
