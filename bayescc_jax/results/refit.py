@@ -1,6 +1,7 @@
 """Quick Cox fits to a completed cohort, in which a weighted sample may stand for everyone."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -75,10 +76,23 @@ class Refit:
             np.pad(self.coef, (0, columns.shape[1])),
         )
         at = cox_at(cohort, np.hstack([self.basis, columns]), weights, "breslow", coef)
-        influence = at.influence[:, added]
-        sampling = influence * np.sqrt(1 - 1 / np.maximum(self.weights, 1))[:, None]
-        return Addition(influence.sum(axis=0), at.inverse_information[added, added] + sampling.T @ sampling)
+        inverse, is_case = at.inverse_information[:, added], cohort.is_case
+        influence, at_events = at.score @ inverse, at.schoenfeld @ inverse
+        unsampled = 1 - 1 / np.maximum(self.weights, 1)
 
+        # A small sample often lacks the few non-cases at high risk, and so errs most when its own spread is
+        # least. The cases show what it lacks: a person with cumulative hazard H survives with a squared
+        # residual that averages H^2 exp(-H), which is also the mean of 2H - H^2 at their event, if any.
+        # The non-cases' part of the variance is the mean of their own estimate and of the cases'.
+        hazard = cohort.by_person(self.expected)
+        spread = (self.weights * hazard**2)[~is_case]
+        excess = spread @ np.maximum(self.weights[~is_case] - 1, 0) / max(spread.sum(), 1e-300)
+        standing_in = excess * np.maximum(hazard * (2 - hazard), 0) / np.maximum(self.weights, 1)
+        own = np.where(is_case, 1, 0.5) * unsampled
+        sampling = (influence.T * own) @ influence + (at_events.T * standing_in / 2) @ at_events
+        return Addition(influence.sum(axis=0), inverse[added] + sampling)
+
+    @cached_property
     def expected(self) -> Float[np.ndarray, " spells"]:
         """Each spell's expected number of events, before weighting; zero outside the sample."""
         cohort, eta = self.cohort, np.where(self.by_spell > 0, self.eta, -np.inf)

@@ -90,11 +90,18 @@ def _blank(width: float, height: float) -> "Figure":
 def _embedded(figure: "Figure") -> Image:
     """PNG, which pastes into any document; or SVG, to leave to the browser a script that our font lacks."""
     from matplotlib import rc_context
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     kind, content = "png", io.BytesIO()
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always")
-        figure.savefig(content, format="png", dpi=1.5 * _PIXELS_PER_INCH)
+        # Left to savefig, the layout would cost a second drawing of the whole figure.
+        figure.set_dpi(1.5 * _PIXELS_PER_INCH)
+        FigureCanvasAgg(figure)
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(content, format="png", dpi="figure", pil_kwargs={"compress_level": 3})
         data = content.getvalue()
         if any("missing from" in str(remark.message) for remark in remarks):
             kind, content = "svg+xml", io.BytesIO()

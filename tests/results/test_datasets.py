@@ -1,7 +1,8 @@
+from functools import partial
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
-from arviz_stats import psense
 
 
 def test_arviz_agrees_with_the_summary(fit):
@@ -18,7 +19,8 @@ def test_the_tail_ess_is_arvizs_at_the_5_and_95_percent_quantiles(fit):
 
 def test_arvizs_sensitivity_to_the_prior_runs_and_is_low_where_ours_is(fit):
     assert not fit.check_prior().flagged
-    assert 0 < psense(fit.to_arviz(), group="prior")["beta"].max() < 0.05
+    psense = partial(az.psens, component="prior") if hasattr(az, "psens") else az.psense
+    assert 0 < psense(fit.to_arviz())["beta"].max() < 0.05
 
 
 def test_arviz_draws_traces_and_finds_its_own_statistics(fit):

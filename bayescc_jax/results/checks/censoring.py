@@ -58,7 +58,7 @@ def check_censoring(study: Study, robust: bool) -> Check:
                     found = model.adding(score[:, None])
                     tests.append((name, exits, leavers, found.estimate[0], np.sqrt(found.covariance[0, 0])))
                     curves[name, exits] = excess_events(
-                        f"{exits} exits", score, leaves, model.expected(), weights
+                        f"{exits} exits", score, leaves, model.expected, weights
                     )
 
     table = pd.DataFrame(tests, columns=list(_COLUMNS)).astype(_COLUMNS)

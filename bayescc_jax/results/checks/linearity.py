@@ -15,7 +15,7 @@ from bayescc_jax.results.refit import Refit
 from bayescc_jax.results.views import View
 from bayescc_jax.study.study import Study
 
-TITLE, LEVEL = "Linearity", 0.01
+TITLE, LEVEL = "Linearity", 0.025
 _DEGREE, _FEWEST_VALUES, _FEWEST_CASES = 3, 5, 20
 _MOST_NON_CASES = 20_000
 _COLUMNS = {"column": str, "cases": "int64", "chi_squared": float, "df": "int64"}
@@ -49,7 +49,7 @@ def check_linearity(study: Study, completed: Float[np.ndarray, "people columns"]
         )
         if (added := model.beyond(np.polynomial.legendre.legvander(rank - 1, _DEGREE)[:, 1:])).size:
             tests.append((name, len(of_cases), model.adding(added).chi_squared, added.shape[1]))
-            curve = excess_events(name, values, cohort.event, model.expected(), model.by_spell)
+            curve = excess_events(name, values, cohort.event, model.expected, model.by_spell)
             views[name] = View(name, "Observed over expected events, less 1", [curve])
 
     table = pd.DataFrame(tests, columns=list(_COLUMNS)).astype(_COLUMNS).set_index("column")
