@@ -25,6 +25,11 @@ class WithCeilings(Measurements):
     def assayed(self) -> Bool[np.ndarray, "people columns"]:
         return super().assayed | np.isfinite(bounds_of(self)[0])
 
+    @property
+    def at_limits(self) -> Float[np.ndarray, "people columns"]:
+        values, ceilings = super().at_limits, bounds_of(self)[0]
+        return np.where(np.isnan(values) & np.isfinite(ceilings), ceilings, values)
+
 
 def bounds_of(measurements: Measurements) -> tuple[np.ndarray, np.ndarray]:
     """What each value is known to be above, and at or below: infinite where there is no limit."""
