@@ -101,7 +101,7 @@ def agreement(chosen: list[str]) -> None:
         "interaction": ("marker * age", plain, {}),
         "spline": ("cr(marker, df=3) + age", plain, {}),
         "periods": ("marker:period(5) + age + strata(smoker)", plain, {}),
-        "competing": ("marker + age", rival, rival.attrs["options"]),
+        "competing": ("marker + age", rival, {"competing": "died"}),
         "limit": ("marker + age", plain, {"below_limit": {"marker": 0.0}}),
         "robust": ("marker + age", skewed, {"robust": True}),
     }
