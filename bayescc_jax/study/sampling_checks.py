@@ -135,7 +135,7 @@ def _check_controls(
 
     `matched` has the groups from whose risk sets controls were drawn, if that is known to be the design.
     """
-    measured = cohort.measurements.assayed.any(axis=1)
+    measured = np.asarray(cohort.measurements.assayed.any(axis=1))
     drawn = (others & measured).sum()
     if drawn < 20 or drawn > 0.8 * others.sum() or measured[cohort.event].mean() < drawn / others.sum():
         return

@@ -18,7 +18,7 @@ import bayescc_jax as bcc
 from bayescc_jax.cli import commands, main
 from bayescc_jax.cli.arguments import build_parser
 from bayescc_jax.fitting import fit as library_fit
-from bayescc_jax.results import findings, report
+from bayescc_jax.results import findings, report, report_figures
 from bayescc_jax.runtime.progress import Progress
 from bayescc_jax.weighted.methods import METHODS
 
@@ -75,7 +75,7 @@ def calls(monkeypatch, fit):
 @pytest.fixture
 def no_plots(monkeypatch):
     """They take seconds, and the report's own tests draw them."""
-    monkeypatch.setattr(report, "_figure", lambda *arguments: "")
+    monkeypatch.setattr(report_figures, "_embedded", lambda figure: report_figures.Image("", 1))
 
 
 def table_of(out):
