@@ -52,8 +52,9 @@ def histograms(study: Study) -> pd.DataFrame:
         width = _round_step((high - low) / _BARS)
         edges = width * np.arange(np.floor(low / width), np.floor(high / width) + 2)
         edges = edges[_merged(np.histogram(values, edges)[0])]
-        found = np.histogram(values, edges, weights=shares)[0] if len(edges) > 1 else []
-        bars += [(name, *each) for each in zip(edges[:-1], edges[1:], found, strict=True)]
+        if len(edges) > 1:
+            found = np.histogram(values, edges, weights=shares)[0]
+            bars += [(name, *each) for each in zip(edges[:-1], edges[1:], found, strict=True)]
     types = {"column": str, "lower": float, "upper": float, "share": float}
     return pd.DataFrame(bars, columns=list(types)).astype(types)
 

@@ -153,7 +153,8 @@ def _rebuild(stored: dict[str, Any], groups: dict[str, "xr.Dataset"]) -> tuple[R
     if "beta_competing" in draws:
         beta = np.dstack([beta, draws["beta_competing"].values.reshape(*beta.shape[:2], -1)])
     # Version 1 had no periods, and no robust estimate.
-    stored = {"means": [groups["baseline"]["centre"].values], "robust": False} | stored
+    stored.setdefault("means", [groups["baseline"]["centre"].values])
+    stored.setdefault("robust", False)
     record = Record(
         **{name: stored[name] for name in _PLAIN},
         **{name: tuple(stored[name]) for name in _TUPLES},  # type: ignore[arg-type]

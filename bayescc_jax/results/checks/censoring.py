@@ -11,7 +11,6 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bayescc_jax.cohort.measurements import Measurements
-from bayescc_jax.errors import DataError
 from bayescc_jax.results import people
 from bayescc_jax.results.checks.base import Check, by_concern, excess_events, judged, listed
 from bayescc_jax.results.refit import Refit
@@ -44,7 +43,7 @@ def check_censoring(study: Study, robust: bool) -> Check:
     )
 
     tests, curves = [], {}
-    for index in np.flatnonzero(np.isnan(measurements.values).any(axis=0)):
+    for index in np.flatnonzero(np.isnan(measurements.values).any(axis=0)).tolist():
         weights = people.design_weights(study, study.expensive[index])
         assayed = weights > 0
         for exits, leaves in leaving.items():
@@ -69,7 +68,9 @@ def check_censoring(study: Study, robust: bool) -> Check:
     if not leaving:
         return Check(TITLE, "Nobody was censored before the study's end.", table, {})
     if table.empty:
-        raise DataError(f"Fewer than {_FEWEST_LEAVERS} measured people left before the study's end.")
+        return Check(
+            TITLE, f"Under {_FEWEST_LEAVERS} measured people left early, too few to test.", table, {}
+        )
     views: dict[str, View] = {}
     for name, exits in table.loc[by_concern(table), ["column", "exits"]].itertuples(index=False):
         view = View(f"{name}, as a standard score", "Observed over expected exits, less 1", [])

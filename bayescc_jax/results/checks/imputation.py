@@ -291,7 +291,9 @@ def _verdict(table: pd.DataFrame, rows: str, loggable: list[str], model: str) ->
     named = [f"{column} ({listed(aspects)})" for column, aspects in findings.items()]
 
     aspects = flagged["aspect"]
-    skewed = flagged["column"][(aspects == "skew") & (flagged["z"] > 0) & flagged["column"].isin(loggable)]
+    # Once a column is flagged, less evidence is needed to say that its long right tail is the cause.
+    suspects = table[table["column"].isin(flagged["column"]) & table["column"].isin(loggable)]
+    skewed = suspects["column"][(suspects["aspect"] == "skew") & (suspects["z"] > 2)]
     remedy = "Try imputation='flexible'."
     if (aspects == "interaction").any() and not len(skewed):
         remedy = "Add the interaction to auxiliary=, written as in the formula."

@@ -17,7 +17,7 @@ from bayescc_jax.study.study import Study
 
 TITLE, LEVEL = "Linearity", 0.025
 _DEGREE, _FEWEST_VALUES, _FEWEST_CASES = 3, 5, 20
-_MOST_NON_CASES = 20_000
+_MOST_NON_CASES, _CASES_PER_TERM = 20_000, 5
 _COLUMNS = {"column": str, "cases": "int64", "chi_squared": float, "df": "int64"}
 
 
@@ -26,6 +26,7 @@ def check_linearity(study: Study, completed: Float[np.ndarray, "people columns"]
     from scipy.special import chdtrc
 
     cohort, design = study.cohort, study.cohort.design_given(completed)
+    enough = max(_FEWEST_CASES, _CASES_PER_TERM * len(cohort.terms))  # for a fit that has no prior
     factors = {each.name for each in study.encoding.variables if each.labels}
     # A sample of a huge cohort's non-cases tells as much as all of them.
     chance = np.where(cohort.is_case, 1, min(_MOST_NON_CASES / cohort.people, 1))
@@ -39,7 +40,7 @@ def check_linearity(study: Study, completed: Float[np.ndarray, "people columns"]
             # Values below a limit tie for the lowest rank.
             values = np.nan_to_num(values, nan=np.fmin.reduce(cohort.measurements.at_limits[:, index]))
         of_cases = np.sort(values[cohort.event & (weights > 0)[cohort.person]])
-        if name in factors or len(of_cases) < _FEWEST_CASES or len(np.unique(of_cases)) < _FEWEST_VALUES:
+        if name in factors or len(of_cases) < enough or len(np.unique(of_cases)) < _FEWEST_VALUES:
             continue
         if (key := weights.tobytes()) not in models:
             models[key] = Refit.of(cohort, design, weights)
@@ -54,12 +55,14 @@ def check_linearity(study: Study, completed: Float[np.ndarray, "people columns"]
 
     table = pd.DataFrame(tests, columns=list(_COLUMNS)).astype(_COLUMNS).set_index("column")
     table = judged(table, chdtrc(table["df"].to_numpy(), table["chi_squared"].to_numpy()), LEVEL)
-    return Check(TITLE, _verdict(table, robust), table, {name: views[name] for name in by_concern(table)})
+    return Check(
+        TITLE, _verdict(table, enough, robust), table, {name: views[name] for name in by_concern(table)}
+    )
 
 
-def _verdict(table: pd.DataFrame, robust: bool) -> str:
+def _verdict(table: pd.DataFrame, enough: int, robust: bool) -> str:
     if table.empty:
-        return f"There is no continuous column, known in {_FEWEST_CASES} cases, to test."
+        return f"There is no continuous column, known in {enough} cases, to test."
     if not (flagged := by_concern(table[table["flag"]])):
         return "No dose-response clearly departs from the formula."
     column = flagged[0] if flagged[0].isidentifier() else f"`{flagged[0]}`"

@@ -56,6 +56,13 @@ class Covariates:
             return np.arange(float(len(labels)))
         return self.histogram(slot)["lower"].to_numpy() if np.isnan(self.percentiles(slot)["low"]) else None
 
+    def span(self, slot: int, points: int) -> Float[np.ndarray, " values"]:
+        """A column's levels; or so many even points over the bulk of its range."""
+        if (levels := self.levels(slot)) is not None:
+            return levels
+        usual = self.percentiles(slot)
+        return np.linspace(usual["low"], usual["high"], points)
+
     def held(self, slots: Iterable[int], given: Mapping[str, Any] | None) -> dict[int, float]:
         """One value for each of these variables: as given, or else its median or commonest level."""
         chosen = {slot_of(self.encoding, name): value for name, value in (given or {}).items()}

@@ -23,10 +23,11 @@ def dose_response(
     slot = terms.slot_of(encoding, column)
     variable, chosen = encoding.variables[slot], terms.reading(encoding, [slot])
     base = covariates.held([slot], None if reference is None else {variable.name: reference})[slot]
-    if values is not None:
-        doses = covariates.read(slot, values)
-    elif (doses := covariates.levels(slot)) is None:
-        doses = np.union1d(np.linspace(*covariates.percentiles(slot)[["low", "high"]], _POINTS), [base])
+    doses = (
+        np.union1d(covariates.span(slot, _POINTS), [base])
+        if values is None
+        else covariates.read(slot, values)
+    )
 
     expressions = [each if k in chosen else None for k, each in enumerate(encoding.expressions)]
     held = covariates.held(set(terms.slots_read(filter(None, expressions))) - {slot}, given)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from bayescc_jax.cohort.expression import Apply, Expression
 from bayescc_jax.errors import DataError
@@ -90,14 +89,9 @@ def _refuse_without_reference(
 ) -> None:
     """With a coefficient for every level, none of them is a hazard ratio."""
     if len(slots) == 1 and len(parts) > 1:
-        values = _candidates(covariates, slot := min(slots))
+        values = covariates.span(slot := min(slots), _POINTS)
         if (terms.evaluated(parts, {slot: values}, len(values)).sum(axis=1) == 1).all():
             raise DataError(f"{exposure} has no reference level in its interaction. Write it with *, not :.")
-
-
-def _candidates(covariates: Covariates, slot: int) -> Float[np.ndarray, " values"]:
-    levels = covariates.levels(slot)
-    return np.linspace(*covariates.percentiles(slot)[["low", "high"]], _POINTS) if levels is None else levels
 
 
 def _groups(
@@ -107,7 +101,7 @@ def _groups(
     variable = covariates.encoding.variables[slot]
     values = covariates.levels(slot) if at is None else covariates.read(slot, at)
     if values is None:
-        grid = _candidates(covariates, slot)
+        grid = covariates.span(slot, _POINTS)
         patterns = terms.evaluated(rests.values(), {**held, slot: grid}, len(grid))
         if np.isin(patterns, (0, 1)).all():  # The formula cuts the column into groups.
             names = [_naming(covariates.encoding, k, frozenset({slot})).replace("[T.", "[") for k in rests]

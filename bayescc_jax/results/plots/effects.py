@@ -60,7 +60,8 @@ def plot_dose_response(
 def plot_subgroups(record: Record, table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """A forest plot, with the subgroups under a heading for each term."""
     labels: list[str] = []
-    rows, headings = [], []
+    rows: list[int] = []
+    headings = []
     for term, lines in table.groupby(level=0, sort=False):
         headings.append(len(labels))
         rows += range(len(labels) + 1, len(labels) + 1 + len(lines))
@@ -104,6 +105,6 @@ def _histogram(ax: "Axes", bars: pd.DataFrame) -> None:
     width: Any = upper - lower if (upper > lower).all() else 0.5 * np.diff(lower).min(initial=1)
     height = 0.9 * _HISTOGRAM_HEIGHT * share / width / (share / width).max()
     limits = ax.get_ylim()
-    form = {"color": "#cccccc", "edgecolor": "white", "linewidth": 0.4, "zorder": 0}
+    form: dict[str, Any] = {"color": "#cccccc", "edgecolor": "white", "linewidth": 0.4, "zorder": 0}
     ax.bar((lower + upper) / 2, height, width, transform=ax.get_xaxis_transform(), **form)
     ax.set_ylim(limits)
