@@ -17,6 +17,7 @@ PAIRS = 80
 _EFFECTIVE_DRAWS = 1000
 _MOST_ROUNDS = 5
 _SANDWICHES = 16
+_WIDENING = 3.0  # Chosen so that intervals cover in simulations with a log-normal covariate.
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Pooled:
     Attributes:
         fits: Each completed cohort's coefficients. Neighbours are antithetic.
         within: The variance that the estimate would have if everyone had been measured.
+        influential: The effective number of measured non-cases on whom each coefficient rests.
         log_jumps: Each completed cohort's baseline hazard, for terms equal to `centre`.
         means: The terms' mean over each risk set, less `centre`.
         scale: The unit of each term in the default prior.
@@ -36,6 +38,7 @@ class Pooled:
 
     fits: Float[np.ndarray, "imputations terms"]
     within: Float[np.ndarray, "terms terms"]
+    influential: Float[np.ndarray, " terms"]
     log_jumps: Float[np.ndarray, "imputations slots"]
     means: Float[np.ndarray, "terms slots"]
     centre: Float[np.ndarray, " terms"]
@@ -50,9 +53,18 @@ class Pooled:
         return self.fits.mean(axis=0)
 
     @property
+    def deviations(self) -> Float[np.ndarray, "imputations terms"]:
+        """Each fit less the mean, widened for a coefficient that rests on very few people.
+
+        In a long tail, a few non-cases with extreme values decide it. The subcohort holds one of them or
+        none, and the regression then understates how little is known of their number.
+        """
+        return (self.fits - self.coef) * np.sqrt(1 + _WIDENING / (1 + self.influential**2))
+
+    @property
     def between(self) -> Float[np.ndarray, "terms terms"]:
         """The variance of the whole cohort's estimate about `coef`, which comes of not measuring."""
-        return (self.fits - self.coef).T @ (self.fits - self.coef) / len(self.fits)
+        return self.deviations.T @ self.deviations / len(self.fits)
 
     @property
     def covariance(self) -> Float[np.ndarray, "terms terms"]:
@@ -87,7 +99,7 @@ def robust_estimate(
     refitter, designs = Refitter(stacked, stacked.event), _Designs(cohort, scale)
     imputer = None if cohort.measurements.complete.all() else Imputer(cohort, sampling_stratum)
     rng = np.random.default_rng([seed, 1])
-    fits, log_jumps, variances, means = [], [], [], []
+    fits, log_jumps, variances, means, moments = [], [], [], [], []
     unsettled = 0 if imputer is None else sum(not link.regression.settled for link in imputer.links)
     start = inverse = None
     for _ in range(_MOST_ROUNDS if pairs is None else 1):
@@ -98,9 +110,10 @@ def robust_estimate(
             log_jumps.append(solution.log_jumps.astype("float32"))
             unsettled += not solution.settled
             if len(variances) < min(_SANDWICHES, pairs or PAIRS) or imputer is None:
-                variance, inverse, mean = refitter.variance(design, solution, stacked.person)
+                variance, inverse, mean, influence = refitter.uncertainty(design, solution, stacked.person)
                 variances.append(variance)
                 means.append(mean)
+                moments.append([np.sum(influence[:, ~stacked.is_case] ** power, axis=1) for power in (2, 4)])
                 start = np.mean(fits, axis=0)
             report(1)
         within = np.mean(variances, axis=0)
@@ -111,6 +124,7 @@ def robust_estimate(
     return Pooled(
         np.array(fits) / unit,
         within / np.outer(unit, unit),
+        _influential(stacked, *np.mean(moments, axis=0)),
         np.array(log_jumps),
         np.mean(means, axis=0) * unit[:, None],
         designs.centre,
@@ -120,6 +134,12 @@ def robust_estimate(
         refitter,
         imputer,
     )
+
+
+def _influential(cohort: Cohort, squares: np.ndarray, fourths: np.ndarray) -> Float[np.ndarray, " terms"]:
+    """Kish's effective number, from the sums of powers of the non-cases' influence, times the share measured."""
+    is_measured = cohort.measurements.assayed.all(axis=1)[~cohort.is_case]
+    return is_measured.sum() / max(len(is_measured), 1) * squares**2 / np.maximum(fourths, 1e-300)
 
 
 def _monte_carlo_variance(fits: Float[np.ndarray, "imputations terms"]) -> Float[np.ndarray, " terms"]:

@@ -174,7 +174,7 @@ def _draw(
     level, events = np.log(by_bin(np.exp(typical))), by_bin(deaths).astype("float32")
     root = np.linalg.cholesky(pooled.within).T
     count = len(pooled.fits)
-    on_beta = np.vstack([(pooled.fits - pooled.coef) / np.sqrt(count), root])
+    on_beta = np.vstack([pooled.deviations / np.sqrt(count), root])
     on_hazard = np.vstack(
         [
             by_bin((pooled.log_jumps - typical) * shares) / np.sqrt(count),

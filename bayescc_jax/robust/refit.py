@@ -11,6 +11,7 @@ from bayescc_jax.cox.sums import RiskSums, sum_by
 Design = Float[np.ndarray, "terms spells"]
 
 _ITERATIONS = 200
+_HIGHEST_LEVERAGE = 0.5
 _SETTLED = 1e-3  # The squared length of the last step, in standard errors.
 
 
@@ -34,6 +35,21 @@ class Solution(NamedTuple):
     log_jumps: Float[np.ndarray, " slots"]
     expected: Float[np.ndarray, " spells"]
     settled: bool = False
+
+
+class Uncertainty(NamedTuple):
+    """Of a Cox fit to one completed cohort.
+
+    Attributes:
+        inverse: Of the information.
+        means: Each term's over each risk set, weighted by relative risk.
+        influence: How far each person moves the estimate.
+    """
+
+    variance: Float[np.ndarray, "terms terms"]
+    inverse: Float[np.ndarray, "terms terms"]
+    means: Float[np.ndarray, "terms slots"]
+    influence: Float[np.ndarray, "terms people"]
 
 
 class Exits(NamedTuple):
@@ -90,26 +106,28 @@ class Refitter:
         means = self.means(design, point)
         return (design * point.expected) @ design.T - (means * self.deaths) @ means.T
 
-    def variance(
-        self, design: Design, point: Solution, person: Int[np.ndarray, " spells"]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The estimate's variance over cohorts, and on the way the inverse information and `means`.
+    def uncertainty(self, design: Design, point: Solution, person: Int[np.ndarray, " spells"]) -> Uncertainty:
+        """How the estimate would vary over cohorts.
 
         The variance holds whether or not the Cox model is right. It is Lin and Wei's sandwich over people,
-        raised to the inverse information in any direction in which it is lower: a sandwich collapses
-        where a few cases decide a coefficient.
+        with each residual enlarged by its leverage as in a jackknife. In any direction in which that is below
+        the inverse information it is raised to it: a sandwich collapses where a few cases decide a term.
         """
         point = self._at(design, point.beta)
         means, pull = self.means(design, point), np.diag(default_precision(point.beta))
         risk, shift = _relative_risks(point.beta @ design)
         residuals = risk * self.sums.over_times(means * np.exp(point.log_jumps + shift))
         residuals -= design * point.expected
-        residuals[:, self.event] += design[:, self.event] - means[:, self.slot]
-        by_person = sum_by(person, residuals, person.max() + 1)
         root = np.linalg.inv(np.linalg.cholesky(self.information(design, point) + pull))
+        leverage = np.sum((root @ residuals) ** 2, axis=0) / np.maximum(point.expected, 1e-300)
+        residuals[:, self.event] += design[:, self.event] - means[:, self.slot]
+        people = person.max() + 1
+        by_person = sum_by(person, residuals, people)
+        by_person /= 1 - np.minimum(np.bincount(person, leverage, people), _HIGHEST_LEVERAGE)
         ratios, directions = np.linalg.eigh(root @ (by_person @ by_person.T + pull) @ root.T)
         factor = root.T @ directions
-        return (factor * np.maximum(ratios, 1)) @ factor.T, root.T @ root, means
+        inverse = root.T @ root
+        return Uncertainty((factor * np.maximum(ratios, 1)) @ factor.T, inverse, means, inverse @ by_person)
 
     def _at(self, design: Design, beta: np.ndarray) -> Solution:
         eta = beta @ design

@@ -21,6 +21,10 @@ class Scenario:
     def formula(self) -> str:
         return f"Surv(time, event) ~ {self.terms}"
 
+    @property
+    def expensive(self) -> list[str]:
+        return [name for name in ("z", "y") if name in self.terms]
+
     def cohort(self, rng: np.random.Generator, rows: int = ROWS) -> pd.DataFrame:
         """Fully measured, with about 7% cases. `z` is expensive, and `y` too where the formula has it."""
         x, w = rng.standard_normal(rows), rng.integers(2, size=rows)
@@ -54,7 +58,7 @@ class Scenario:
     def sample(self, seed: int) -> pd.DataFrame:
         rng = np.random.default_rng(seed)
         study = self.cohort(rng).assign(subcohort=rng.random(ROWS) < FRACTION)
-        expensive = [name for name in ("z", "y") if name in study]
+        expensive = self.expensive
         study[expensive] = study[expensive].where(study["subcohort"] | (study["event"] == 1))
         return study
 
