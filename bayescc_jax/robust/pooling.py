@@ -137,7 +137,7 @@ def robust_estimate(
 
 
 def _influential(cohort: Cohort, squares: np.ndarray, fourths: np.ndarray) -> Float[np.ndarray, " terms"]:
-    """Kish's effective number, from the sums of powers of the non-cases' influence, times the share measured."""
+    """Kish's effective number of non-cases, from sums of powers of influence, times the share measured."""
     is_measured = cohort.measurements.assayed.all(axis=1)[~cohort.is_case]
     return is_measured.sum() / max(len(is_measured), 1) * squares**2 / np.maximum(fourths, 1e-300)
 
