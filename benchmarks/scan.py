@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import bayescc_jax as bcc
-from bayescc_jax.scanning import scan
+from bayescc_jax import scan
 
 FORMULA = "Surv(time, event) ~ per_sd(marker) + age + smoker"
 

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 import bayescc_jax as bcc
-from bayescc_jax import scanning
 from bayescc_jax.cli import choices, console
 from bayescc_jax.cli.folder import FIT, REPORT, TABLE, reserved, save_fit, write_text
 from bayescc_jax.cli.formats import as_csv, as_json
@@ -57,7 +56,7 @@ def scan(options: Namespace) -> bool:
     with reserved(options.out, (TABLE, VOLCANO), options.overwrite, inputs) as folder:
         arguments = _study_arguments(options)
         table, markers = read_markers(options, arguments.pop("sheet"), arguments.pop("encoding"))
-        result = scanning.scan(
+        result = bcc.scan(
             options.formula,
             table,
             markers,

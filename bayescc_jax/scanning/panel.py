@@ -131,6 +131,7 @@ class Panel:
         ended, stratum = self._participants.sampling.ending > 0, self._participants.baseline_stratum
         sampling_checks.check_placeholders([MARKER], baseline, ended, subcohort, stratum)
         cohort, _ = cut_at_periods(coded.cohort, coded.encoding.windows)
+        checks.check_rank(cohort, np.ones(len(cohort.time), bool), coded.encoding.periods)
         cohort = replace(cohort, measurements=assay_limits.withhold(cohort.measurements))
         doubts = tuple(each for each in report.warnings if each not in self.warnings)
         return replace(self.study, cohort=cohort, encoding=coded.encoding, warnings=doubts)
@@ -210,7 +211,8 @@ class Panel:
             if each not in self._headers or each in self._design
         ]
         expensive = list(dict.fromkeys([MARKER, *others]))
-        self.study = prepare(**given | {"expensive": expensive})
+        given["expensive"] = expensive
+        self.study = prepare(**given)
         request = settle(expensive)
         self._participants = read_participants(self._parsed, self._roles, self._columns, request)
         self._kept = self._columns.table[_POSITION].to_numpy()

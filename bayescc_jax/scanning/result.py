@@ -126,7 +126,8 @@ class Scan:
 
     def _doubts(self) -> list[tuple[type[Warning], str]]:
         """Sentences on the markers that failed, or whose data or imputation model are in doubt."""
-        markers, found = self._table.groupby("marker", sort=False).first(), []
+        markers = self._table.groupby("marker", sort=False).first()
+        found: list[tuple[type[Warning], str]] = []
         for kind, what, chosen, column in (
             (ConvergenceWarning, "could not be fitted", ~markers["converged"], "reason"),
             (DataWarning, "may not mean what was intended", markers["warning"] != "", "warning"),

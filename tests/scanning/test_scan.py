@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bayescc_jax as bcc
+from bayescc_jax import scan
 from bayescc_jax.cli import main
-from bayescc_jax.scanning import estimates, mode, scan
+from bayescc_jax.scanning import estimates, mode
 from benchmarks.scan import panel
 from tests.studies import small_study
 from tests.tables import cut_follow_up
@@ -103,7 +104,7 @@ def test_a_marker_that_fails_gets_its_reason(study):
         "empty": (np.nan, "never measured"),
         "constant": (0 * study["m0"], "constant"),
         "no cases": (study["m0"].where(study["event"] == 0), "missing for all"),
-        "copy": (study["age"] + 0 * study["m0"], "determined by"),
+        "copy": (study["age"] + 0 * study["m0"], "collinear"),
         "infinite": (study["m0"].where(study["m0"].fillna(0) < 2, np.inf), "inf"),
     }
     data = study.assign(**{name: values for name, (values, _) in bad.items()})
