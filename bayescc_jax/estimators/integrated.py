@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from bayescc_jax.integrals.chunks import laws_in_chunks
 from bayescc_jax.cox.partial_likelihood import log_denominators
 from bayescc_jax.estimators.base import Draw, Estimator
 from bayescc_jax.estimators.exposure import Exposure
 from bayescc_jax.estimators.measured import MeasuredRows
 from bayescc_jax.estimators.remainder import Remainder
 from bayescc_jax.imputation.gaussian_noise import central_exponential_noise, exponential, log_normal_density
+from bayescc_jax.integrals.chunks import laws_in_chunks
 from bayescc_jax.integrals.routes.base import Laws, Noise, Route
 from bayescc_jax.integrals.run_totals import RunTotals
 from bayescc_jax.priors.blocks import Prior

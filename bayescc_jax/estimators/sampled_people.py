@@ -1,5 +1,6 @@
 """A weighted sample of the people with gaps, spread evenly over all that their likelihoods depend on."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float, Int
 from bayescc_jax.estimators.people import Selection
 from bayescc_jax.estimators.problem import Problem
 
-_MOST_AXES = 8
+_MOST_AXES = 16
 _LEAST_SHARE = 0.1  # Of the mean importance, so that no stand-in carries a huge weight.
 
 
@@ -51,6 +52,7 @@ def _sample(problem: Problem, block: Selection, size: int, expected: Float[np.nd
     importance = expected + (cohort.is_case | cohort.measurements.assayed.any(axis=1))[block.people]
     importance += _LEAST_SHARE * importance.mean() + 1e-12
     traits = _traits(problem, block.people, np.log(importance), block.count * importance)
+    traits = traits[:, -min(math.isqrt(size // 4), _MOST_AXES) :]
     # What the remainder leaves out is cubic in the traits, so unusual people matter most.
     chance = _chances(block.count * importance * (1 + (traits**2).sum(axis=1)), size)
     uncertain = np.flatnonzero(chance < 1)
@@ -72,7 +74,7 @@ def _chances(importance: np.ndarray, size: int) -> np.ndarray:
 def _traits(
     problem: Problem, people: np.ndarray, log_importance: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """What sets people's likelihoods, on its leading principal axes."""
+    """What sets people's likelihoods, on its principal axes, with the longest last."""
     cohort, measurements = problem.cohort, problem.cohort.measurements
     assert problem.incomplete is not None
     leading = problem.incomplete.strands.leading[0, people]
@@ -85,7 +87,7 @@ def _traits(
     spread = np.sqrt(np.average(traits**2, axis=0, weights=weights))
     traits = traits[:, spread > 1e-9] / spread[spread > 1e-9]
     variances, axes = np.linalg.eigh((traits.T * weights) @ traits / weights.sum())
-    kept = np.flatnonzero(variances > 1e-6)[-_MOST_AXES:]
+    kept = np.flatnonzero(variances > 1e-6)
     return traits @ axes[:, kept] / np.sqrt(variances[kept])
 
 

@@ -39,9 +39,9 @@ def fit_gaussian(grid: Grid, estimator: IntegratedEstimator, is_near: bool = Fal
     axes = np.broadcast_to(np.eye(origin.shape[1]), (*origin.shape, origin.shape[1]))
 
     if not is_near:
-        estimator, _ = survey.retuned(grid, estimator, times=1)
         points = np.concatenate([origin[:, None], _SMALL_STEP * axes], axis=1)
-        gradients = survey.at_points(grid, estimator, points).gradient
+        estimator, found = survey.retuned(grid, estimator, 1, points)
+        gradients = found.points.gradient
         curvature = (gradients[:, :1] - gradients[:, 1:]) / _SMALL_STEP
         estimator = rewhitened(estimator, origin, _inverse(curvature, floor=1e-2)[0])
 

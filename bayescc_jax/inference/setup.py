@@ -75,27 +75,25 @@ def integrated_target(
         while_compiling: Is told of each estimator that is tried, whose shape the result may have.
     """
     whole = stack([untuned(problem, order) for problem in problems])
-    few = (
-        stand_ins.sampled(problems, whole, sample_size)
-        if stand_ins.are_worthwhile(whole, sample_size)
-        else None
-    )
+    sample_size, few = stand_ins.first_size(problems[0], whole, sample_size), None
+    if stand_ins.are_worthwhile(whole, sample_size):
+        few = stand_ins.sampled(problems, whole, sample_size)
     target = _whitened(grid, problems, grid.place(few or whole), with_levels, while_compiling)
     if target.estimator.remainder is None:
         return target
 
     whole, expected = stand_ins.centred(grid, grid.place(whole), target.estimator)
-    probes = _probes(whole)
+    whole, exact = stand_ins.expanded(grid, whole, retunings=1)
     while stand_ins.are_worthwhile(whole, sample_size):
         if (few := stand_ins.sampled(problems, whole, sample_size, expected)) is None:
             break
-        whole, few = stand_ins.corrected(grid, whole, grid.place(few))
+        few = stand_ins.corrected(grid, grid.place(few), exact)
         # The remainder holds for this tuning, which the climb would move.
         few = fit_gaussian(grid, few, is_near=True)._retuned(few._tuning)
-        error = stand_in_error(grid, few, whole, probes)
-        if (error <= QUADRATURE_TOLERANCE / 2).all():
-            return Target(few, target.noise_sd, _jumps_at_centre(grid, few), whole, sample_size)
-        sample_size *= 2
+        error = stand_in_error(grid, few, whole, _probes(few)).max()
+        if error <= QUADRATURE_TOLERANCE / 2:
+            return Target(few, target.noise_sd, exact.draw.jumps[:, 0], whole, sample_size)
+        sample_size *= 2 if error < QUADRATURE_TOLERANCE else 4
     return _whitened(grid, problems, whole, with_levels, while_compiling)
 
 
@@ -132,10 +130,6 @@ def _probes(estimator: IntegratedEstimator) -> survey.Points:
     """Draws from the Gaussian, the same for every cohort."""
     cohorts, size = estimator.location.shape
     return np.repeat(np.random.default_rng(0).standard_normal((1, _PROBES, size)), cohorts, axis=0)
-
-
-def _jumps_at_centre(grid: Grid, estimator: IntegratedEstimator) -> Float[np.ndarray, "cohorts slots"]:
-    return survey.at_points(grid, estimator, 0 * _probes(estimator)[:, :1]).draw.jumps[:, 0]
 
 
 def can_add_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> bool:

@@ -5,6 +5,7 @@ order at the mode, as a `Remainder`. What that leaves out is checked as the quad
 cohort, and if it is too much the sample grows.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bayescc_jax.estimators.integrated import IntegratedEstimator
+from bayescc_jax.estimators.integrated import Ascent, IntegratedEstimator
 from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.estimators.remainder import Remainder
 from bayescc_jax.estimators.sampled_people import sample_people
@@ -23,8 +24,10 @@ from bayescc_jax.runtime.grid import Grid, stack
 FEWEST = 256
 """The stand-ins in a block, at first."""
 
-_LEAST_SAVING = 4  # A block is sampled only if it has this many rows for each stand-in.
+_MOST_AT_FIRST = 8192
+_LEAST_SAVING = 3  # A block is sampled only if it has this many rows for each stand-in.
 _LEAST_WORK = 16_000  # In rows times components. Below it, a second program is not worth compiling.
+_GRADIENTS_FOR_A_DRAW = 15  # Under NUTS.
 _NEWTON_STEPS = 4
 _STEP = 0.1  # For differences of the gradient, in posterior standard deviations.
 
@@ -36,7 +39,19 @@ def are_worthwhile(whole: IntegratedEstimator, size: int) -> bool:
     if not size or whole.route is None or not whole.route.is_deterministic_in_rows:
         return False
     rows = sum(b.count.shape[-1] for b in whole.blocks if b.count.shape[-1] >= _LEAST_SAVING * size)
-    return rows * (whole.route.components(whole.order) or 0) >= _LEAST_WORK
+    passes = _GRADIENTS_FOR_A_DRAW if whole.prior.has_long_tails else 1
+    return passes * rows * (whole.route.components(whole.order) or 0) >= _LEAST_WORK
+
+
+def first_size(problem: Problem, whole: IntegratedEstimator, least: int) -> int:
+    """A power of two that is likely to be enough, since each size that is tried is compiled.
+
+    What the remainder leaves out is cubic in the predictors, so it grows quickly with their number. And
+    stand-ins cost next to nothing while they are far fewer than the people measured.
+    """
+    predictors = problem.cohort.measurements.predictors.shape[1]
+    wanted = max(least, min(8 * predictors**2.5, _MOST_AT_FIRST), whole.measured.cells.shape[-1] / 12)
+    return least and 2 ** round(math.log2(wanted))
 
 
 def sampled(
@@ -74,23 +89,27 @@ def centred(
     slope_at_centre = survey.at_points(grid, rough, origin).gradient[:, 0]
     whole = like(whole, rough)
     for _ in range(_NEWTON_STEPS):
-        whole, found = survey.retuned(grid, whole, times=2)
-        step = np.clip(np.nan_to_num(found.points.gradient - slope_at_centre), -3, 3)
+        whole, found = survey.retuned(grid, whole, 2, origin)
+        step = np.clip(np.nan_to_num(found.points.gradient[:, 0] - slope_at_centre), -3, 3)
         whole = rewhitened(whole, step, np.eye(step.shape[1])[None])
         if np.abs(step).max() < 1:
             break
     return whole, list(zip(*found.expected, strict=True))
 
 
-def corrected(
-    grid: Grid, whole: IntegratedEstimator, few: IntegratedEstimator
-) -> tuple[IntegratedEstimator, IntegratedEstimator]:
-    """Both estimators tuned at their centre, and the second given its remainder there."""
-    size = whole.location.shape[1]
-    points = np.broadcast_to(_STEP * np.eye(size + 1, size, -1), (len(whole.location), size + 1, size))
-    whole, few = survey.retuned(grid, whole, times=1)[0], survey.retuned(grid, few, times=6)[0]
-    exact, rough = (survey.at_points(grid, each, points) for each in (whole, few))
+def expanded(
+    grid: Grid, estimator: IntegratedEstimator, retunings: int
+) -> tuple[IntegratedEstimator, Ascent]:
+    """An estimator tuned at its centre, and its gradients there and a short step along each axis."""
+    cohorts, size = estimator.location.shape
+    points = np.broadcast_to(_STEP * np.eye(size + 1, size, -1), (cohorts, size + 1, size))
+    estimator, found = survey.retuned(grid, estimator, retunings, points)
+    return estimator, found.points
 
+
+def corrected(grid: Grid, few: IntegratedEstimator, exact: Ascent) -> IntegratedEstimator:
+    """Stand-ins tuned at their centre, with the remainder that matches them to the whole's `expanded`."""
+    few, rough = expanded(grid, few, retunings=6)
     origin, score = exact.parameters[:, 0], exact.score - rough.score
     # A prior may have more coordinates than terms, so the slopes in the parameters are by least squares.
     to_slopes = np.linalg.pinv(exact.parameters[:, 1:] - origin[:, None])
@@ -107,4 +126,4 @@ def corrected(
         log_jump_ratio=log_ratio[:, 0],
         log_jump_slopes=to_slopes @ (log_ratio[:, 1:] - log_ratio[:, :1]),
     )
-    return whole, grid.place(replace(few, remainder=remainder))
+    return grid.place(replace(few, remainder=remainder))

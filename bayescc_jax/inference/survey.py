@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bayescc_jax.runtime.loops import filled_in
 from bayescc_jax.estimators.integrated import Ascent, IntegratedEstimator, Retuning
 from bayescc_jax.inference.splitmix import SPLITMIX
 from bayescc_jax.runtime.grid import Grid
 from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.loops import filled_in
 from bayescc_jax.runtime.resources import cores
 
 Points = Float[np.ndarray, "cohorts points size"]
 
-_ROOM = 32  # Points in one call.
-_FEWEST_FOR_A_THREAD = 4
+_ROOMS = (32, 64, 128)  # Points in one call.
+_LEAST_WORK_FOR_A_THREAD = 50_000  # Points times rows times components.
 _MOST_EVALUATIONS = 120
 _CLOSE_ENOUGH = 0.01  # Squared distance to the mode, in posterior standard deviations.
 
@@ -77,26 +77,36 @@ class Findings(NamedTuple):
 
 def at_points(grid: Grid, estimator: IntegratedEstimator, positions: Points, **task: bool) -> Ascent:
     """The log estimate and its gradient at each position, with leading axes (cohorts, points)."""
-    shares = _shares(grid, positions.shape[1])
-    return _in_order(
-        _run(grid, estimator, Task(**task), positions, shares, lambda found: found.points), shares
-    )
+    shares = _shares(grid, estimator, positions.shape[1])
+    found = _run(grid, estimator, Task(**task), positions, shares, lambda findings: findings.points)
+    return _in_order(found, shares)
 
 
 def values_at(
     grid: Grid, estimator: IntegratedEstimator, positions: Points
 ) -> Float[np.ndarray, "cohorts points"]:
-    """The log estimate alone, at the typical noise. It has a program of its own, for very dear estimators."""
-    shares = _shares(grid, positions.shape[1])
+    """The log estimate alone, at the typical noise. Where gradients are dear, it has a program of its own."""
+    if _work(estimator) < _LEAST_WORK_FOR_A_THREAD:
+        return at_points(grid, estimator, positions).value
+    shares = _shares(grid, estimator, positions.shape[1])
     return _in_order(grid.run(_values, None, estimator, _lanes(positions, shares)), shares)
 
 
-def retuned(grid: Grid, estimator: IntegratedEstimator, times: int) -> tuple[IntegratedEstimator, Findings]:
-    """Retune at the origin so many times, and then evaluate there, which is the findings' one point."""
-    origin, _ = _origin(estimator)
-    found = _run(grid, estimator, Task(retunings=times), origin, [np.zeros(times + 1, int)])
+def retuned(
+    grid: Grid, estimator: IntegratedEstimator, times: int, positions: Points
+) -> tuple[IntegratedEstimator, Findings]:
+    """Retune at the origin so many times, and then evaluate at the positions, in one call if it can."""
+    points = np.concatenate([0 * positions[:, :1].repeat(times, axis=1), positions], axis=1)
+    count = (
+        points.shape[1]
+        if len(_shares(grid, estimator, points.shape[1])) == 1
+        else times + (positions.shape[1] == 1)
+    )
+    found = _run(grid, estimator, Task(retunings=times), points, [np.arange(count)])
     estimator, found = _with_tuning(grid, estimator, found)
-    return estimator, found._replace(points=jax.tree.map(lambda leaf: leaf[:, times], found.points))
+    if count < points.shape[1]:
+        return estimator, found._replace(points=at_points(grid, estimator, positions))
+    return estimator, found._replace(points=jax.tree.map(lambda leaf: leaf[:, times:count], found.points))
 
 
 def climbed(grid: Grid, estimator: IntegratedEstimator) -> tuple[IntegratedEstimator, Climb]:
@@ -140,7 +150,7 @@ def survey(task: Task, estimator: IntegratedEstimator, lane: tuple[Array, Int[Ar
     origin, start = jnp.zeros(positions.shape[1]), jnp.zeros_like(count)
     shapes = jax.eval_shape(ascent_at, origin, estimator._tuning, start)
     empty = Findings(
-        jax.tree.map(lambda leaf: jnp.zeros((_ROOM, *leaf.shape), leaf.dtype), _small(shapes)),
+        jax.tree.map(lambda leaf: jnp.zeros((len(positions), *leaf.shape), leaf.dtype), _small(shapes)),
         jax.tree.map(jnp.zeros_like, shapes.expected),
         estimator._tuning,
         Climb(origin, jnp.zeros(()), origin, jnp.eye(origin.size), jnp.ones(()), jnp.zeros((), bool)),
@@ -150,7 +160,9 @@ def survey(task: Task, estimator: IntegratedEstimator, lane: tuple[Array, Int[Ar
 
 def _values(_: None, estimator: IntegratedEstimator, lane: tuple) -> Float[Array, " room"]:
     positions, count, _ = lane
-    return filled_in(lambda k: estimator._evaluate(positions[k], estimator._noise_shapes())[0], count, _ROOM)
+    return filled_in(
+        lambda k: estimator._evaluate(positions[k], estimator._noise_shapes())[0], count, len(positions)
+    )
 
 
 def _after(climb: Climb, move: Array, here: Ascent) -> tuple[Climb, Bool[Array, ""]]:
@@ -189,11 +201,25 @@ def _as_arrays(task: Task) -> Task:
     return Task(*map(np.asarray, task))
 
 
-def _shares(grid: Grid, count: int) -> list[np.ndarray]:
-    """The points for each call: as few calls as keep every core busy."""
+def _room(size: int) -> int:
+    """Enough points for a step each way along every axis, if that is not too many."""
+    return next((room for room in _ROOMS if room >= 2 * size), _ROOMS[-1])
+
+
+def _work(estimator: IntegratedEstimator) -> int:
+    components = (estimator.route and estimator.route.components(estimator.order)) or 1
+    return estimator._incomplete_rows * components + estimator.measured.cells.shape[-1]
+
+
+def _shares(grid: Grid, estimator: IntegratedEstimator, count: int) -> list[np.ndarray]:
+    """The points for each call: as few calls as keep the cores busy."""
     has_threads = not grid.devices and grid.home.platform == "cpu"
-    threads = max(min(cores(), count // _FEWEST_FOR_A_THREAD), 1) if has_threads else 1
-    return np.array_split(np.arange(count), threads * math.ceil(count / _ROOM / threads))
+    busy = (
+        min(cores(), count, count * _work(estimator) // (2 * _LEAST_WORK_FOR_A_THREAD)) if has_threads else 1
+    )
+    threads = max(busy, 1)
+    calls = threads * math.ceil(count / _room(estimator.location.shape[1]) / threads)
+    return np.array_split(np.arange(count), calls)
 
 
 def _in_order(found: Any, shares: list[np.ndarray]) -> Any:
@@ -202,7 +228,7 @@ def _in_order(found: Any, shares: list[np.ndarray]) -> Any:
 
 
 def _lanes(positions: Points, shares: list[np.ndarray]) -> tuple:
-    filled = np.stack([positions[:, np.resize(share, _ROOM)] for share in shares], axis=1)
+    filled = np.stack([positions[:, np.resize(share, _room(positions.shape[2]))] for share in shares], axis=1)
     counts, firsts = np.array([(len(share), share[0]) for share in shares]).T
     return filled, np.tile(counts, (len(positions), 1)), np.tile(firsts, (len(positions), 1))
 

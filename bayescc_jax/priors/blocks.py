@@ -45,6 +45,11 @@ class PriorBlock(eqx.Module):
         """What `log_density` lacks to integrate to one over the coordinates. It is worked out on the host."""
         return 0.0
 
+    @property
+    def has_long_tails(self) -> bool:
+        """Whether the coordinates have tails in which a sampler without gradients sticks."""
+        return False
+
     @abc.abstractmethod
     def __call__(self, coordinates: Float[Array, " size"]) -> Coefficients: ...
 
@@ -178,6 +183,10 @@ class Prior(eqx.Module):
     @property
     def log_constant(self) -> float:
         return sum(block.log_constant for block in self.blocks)
+
+    @property
+    def has_long_tails(self) -> bool:
+        return any(block.has_long_tails for block in self.blocks)
 
     @property
     def starts(self) -> list[int]:

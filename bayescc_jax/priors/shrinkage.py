@@ -100,6 +100,10 @@ class ShrinkageBlock(PilotedBlock):
             - math.lgamma(shape)
         )
 
+    @property
+    def has_long_tails(self) -> bool:
+        return self.slab is not None
+
     def informed(self, mean: np.ndarray, covariance: np.ndarray) -> "ShrinkageBlock":
         # The pilot's own prior is weak, and leaving it in keeps the quadratic proper.
         information = np.linalg.inv(covariance)
