@@ -33,14 +33,14 @@ class Block(eqx.Module):
         count: How many people each row stands for; zero in padding.
         event: None if no row is a case.
         weight: count * E[exp(eta) | outcome] / typical risk, frozen at the mode.
-        typical_hazard: The cumulative baseline hazard at the mode.
+        expected: The cumulative baseline hazard times the typical risk, frozen likewise.
     """
 
     exposure: Exposure
     count: Float[Leaf, " rows"]
     event: Bool[Leaf, "*strands rows"] | None
     weight: Float[Leaf, "*strands rows"]
-    typical_hazard: Float[Leaf, "*strands rows"]
+    expected: Float[Leaf, "*strands rows"]
 
 
 class Extras(NamedTuple):
@@ -61,7 +61,7 @@ class Retuning(NamedTuple):
     """New values for what the estimator freezes at the mode."""
 
     weights: tuple[Float[Leaf, " rows"], ...]
-    hazards: tuple[Float[Leaf, " rows"], ...]
+    expected: tuple[Float[Leaf, " rows"], ...]
     route: PyTree
 
 
@@ -172,21 +172,19 @@ class IntegratedEstimator(Estimator):
                 return self._row_total(laws, rows.hazards, 2 * self.order) - rows.total
 
             refinement = jax.lax.cond(refine, change_on_doubling, lambda: jnp.zeros_like(value))
-        retuning = Retuning(tuple(weights), tuple(rows.hazards), route_tuning)
+        retuning = Retuning(tuple(weights), tuple(map(jnp.multiply, rows.hazards, rows.risks)), route_tuning)
         return Ascent(value, gradient, parameters, score, tuple(expected), draw, retuning, refinement)
 
     @property
     def _tuning(self) -> Retuning:
-        weights, hazards = (
-            tuple(getattr(block, name) for block in self.blocks) for name in ("weight", "typical_hazard")
+        weights, expected = (
+            tuple(getattr(block, name) for block in self.blocks) for name in ("weight", "expected")
         )
-        return Retuning(weights, hazards, self.route and self.route.tuning)
+        return Retuning(weights, expected, self.route and self.route.tuning)
 
     def _retuned(self, retuning: Retuning) -> "IntegratedEstimator":
-        parts = zip(self.blocks, retuning.weights, retuning.hazards, strict=True)
-        blocks = tuple(
-            replace(block, weight=weight, typical_hazard=hazard) for block, weight, hazard in parts
-        )
+        parts = zip(self.blocks, retuning.weights, retuning.expected, strict=True)
+        blocks = tuple(replace(block, weight=weight, expected=each) for block, weight, each in parts)
         return replace(self, blocks=blocks, route=self.route and self.route.retuned(retuning.route))
 
     def _integrate(
@@ -200,8 +198,7 @@ class IntegratedEstimator(Estimator):
         measured_table = measured.risk_table(beta)
         table = measured_table
         risks = [
-            law.typical_risk(block.typical_hazard)
-            for block, law in zip(self.blocks, laws.blocks, strict=True)
+            law.typical_risk(block.expected) for block, law in zip(self.blocks, laws.blocks, strict=True)
         ]
         for block, risk in zip(self.blocks, risks, strict=True):
             table = block.exposure.deposit(table, beta, block.weight * risk)

@@ -28,17 +28,13 @@ class Remainder(eqx.Module):
     vacant: Float[Leaf, " slots"]
 
     @classmethod
-    def none(cls, parameters: int, vacant: Bool[np.ndarray, " slots"]) -> "Remainder":
-        """One that adds nothing yet."""
-        shapes = [
-            parameters,
-            (),
-            parameters,
-            (parameters, parameters),
-            vacant.size,
-            (parameters, vacant.size),
-        ]
-        return cls(*map(np.zeros, shapes), vacant.astype(float))
+    def linear(
+        cls, gradient: Float[np.ndarray, " parameters"], vacant: Bool[np.ndarray, " slots"]
+    ) -> "Remainder":
+        """One with a gradient alone, from zero."""
+        size = gradient.size
+        shapes = [(size, size), vacant.size, (size, vacant.size)]
+        return cls(np.zeros(size), np.zeros(()), gradient, *map(np.zeros, shapes), vacant.astype(float))
 
     def __call__(self, parameters: Float[Array, " parameters"], jumps: Float[Array, " slots"]) -> Array:
         step = parameters - self.origin

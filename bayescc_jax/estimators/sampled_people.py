@@ -43,6 +43,26 @@ def sample_people(
     ]
 
 
+def left_out_of_cases(problem: Problem, selections: list[Selection]) -> Float[np.ndarray, " terms"]:
+    """The sum of the terms over all cases with gaps, less its estimate from these people, at typical values.
+
+    Every event keeps its risk set when only some cases stand in for the rest. Without this sum, the
+    likelihood would then gain from raising everyone's linear predictor.
+    """
+    cohort, values = problem.cohort, problem.cohort.measurements.at_limits
+    shortfall = 1.0 * ~cohort.measurements.complete
+    for each in selections:
+        shortfall[each.people] -= each.count
+    cases = np.flatnonzero(cohort.event & (shortfall[cohort.person] != 0))
+    own = values[cohort.person[cases]]
+    typical = [
+        np.quantile(known, 0.5, method="lower") if (known := each[~np.isnan(each)]).size else np.nan
+        for each in values.T
+    ]
+    design = cohort.design_at(cases, np.where(np.isnan(own), typical, own)) - problem.centre
+    return shortfall[cohort.person[cases]] @ np.nan_to_num(design)
+
+
 def _sample(problem: Problem, block: Selection, size: int, expected: Float[np.ndarray, " rows"]) -> Selection:
     """A systematic sample, with chances in proportion to how much each person can move the likelihood."""
     axis = f"stand-ins for {block.axis}"

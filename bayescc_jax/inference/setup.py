@@ -234,10 +234,8 @@ def _lengthened(estimator: IntegratedEstimator, count: int) -> IntegratedEstimat
     estimator = replace(estimator, location=np.pad(estimator.location, ((0, 0), (0, count))), factor=factor)
     if estimator.remainder is None:
         return estimator
-    vacant = np.asarray(estimator.remainder.vacant)
-    return replace(
-        estimator, remainder=stack([Remainder.none(estimator._parameter_count, v) for v in vacant])
-    )
+    gradient, vacant = np.pad(estimator.remainder.gradient, ((0, 0), (0, count))), estimator.remainder.vacant
+    return replace(estimator, remainder=stack(list(map(Remainder.linear, gradient, np.asarray(vacant)))))
 
 
 def _fit_after_pilot(grid: Grid, estimator: IntegratedEstimator) -> IntegratedEstimator:

@@ -16,16 +16,18 @@ from jaxtyping import Float
 from bayescc_jax.estimators.integrated import Ascent, IntegratedEstimator
 from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.estimators.remainder import Remainder
-from bayescc_jax.estimators.sampled_people import sample_people
+from bayescc_jax.estimators.sampled_people import left_out_of_cases, sample_people
 from bayescc_jax.inference import survey
 from bayescc_jax.inference.laplace import rewhitened
 from bayescc_jax.runtime.grid import Grid, stack
+from bayescc_jax.runtime.padding import pad
 
 FEWEST = 256
 """The stand-ins in a block, at first."""
 
 _MOST_AT_FIRST = 8192
 _LEAST_SAVING = 3  # A block is sampled only if it has this many rows for each stand-in.
+_LEAST_SAVING_OF_CHEAP_ROWS = 16
 _LEAST_WORK = 16_000  # In rows times components. Below it, a second program is not worth compiling.
 _GRADIENTS_FOR_A_DRAW = 15  # Under NUTS.
 _NEWTON_STEPS = 4
@@ -38,9 +40,15 @@ Expected = list[tuple[Float[np.ndarray, " rows"], ...]]
 def are_worthwhile(whole: IntegratedEstimator, size: int) -> bool:
     if not size or whole.route is None or not whole.route.is_deterministic_in_rows:
         return False
-    rows = sum(b.count.shape[-1] for b in whole.blocks if b.count.shape[-1] >= _LEAST_SAVING * size)
-    passes = _GRADIENTS_FOR_A_DRAW if whole.prior.has_long_tails else 1
-    return passes * rows * (whole.route.components(whole.order) or 0) >= _LEAST_WORK
+    work = (whole.route.components(whole.order) or 0) * (
+        _GRADIENTS_FOR_A_DRAW if whole.prior.has_long_tails else 1
+    )
+    # Where a row is as cheap as it can be, the rest of an evaluation takes up much of what is saved.
+    fewest = size * (_LEAST_SAVING if work > 1 else _LEAST_SAVING_OF_CHEAP_ROWS)
+    return (
+        work * sum(each.count.shape[-1] for each in whole.blocks if each.count.shape[-1] >= fewest)
+        >= _LEAST_WORK
+    )
 
 
 def first_size(problem: Problem, whole: IntegratedEstimator, least: int) -> int:
@@ -57,7 +65,7 @@ def first_size(problem: Problem, whole: IntegratedEstimator, least: int) -> int:
 def sampled(
     problems: Sequence[Problem], whole: IntegratedEstimator, size: int, expected: Expected | None = None
 ) -> IntegratedEstimator | None:
-    """Estimators like `whole` with `size` stand-ins in each large block, and as yet no remainder.
+    """Estimators like `whole` with `size` stand-ins in each large block, and as yet a rough remainder.
 
     None if the cohorts' samples cannot share one shape.
     """
@@ -65,7 +73,8 @@ def sampled(
     found = []
     for cohort, problem in enumerate(problems):
         selections = sample_people(problem, sizes, expected and expected[cohort])
-        remainder = Remainder.none(whole._parameter_count, problem.vacant_slots(selections))
+        gradient = pad(left_out_of_cases(problem, selections), whole._parameter_count)
+        remainder = Remainder.linear(gradient, problem.vacant_slots(selections))
         found.append(replace(problem.integrated(whole.order, selections=selections), remainder=remainder))
     shapes = {(jax.tree.structure(each), tuple(map(np.shape, jax.tree.leaves(each)))) for each in found}
     return like(stack(found), whole) if len(shapes) == 1 else None
@@ -117,11 +126,12 @@ def corrected(grid: Grid, few: IntegratedEstimator, exact: Ascent) -> Integrated
     with np.errstate(all="ignore"):
         log_ratio = np.nan_to_num(np.log(exact.draw.jumps / rough.draw.jumps), posinf=0, neginf=0)
     assert few.remainder is not None
+    linear = np.asarray(few.remainder.gradient)
     remainder = replace(
         few.remainder,
         origin=origin,
-        value=exact.value[:, 0] - rough.value[:, 0],
-        gradient=score[:, 0],
+        value=exact.value[:, 0] - rough.value[:, 0] + np.vecdot(linear, origin),
+        gradient=score[:, 0] + linear,
         curvature=(curvature + curvature.mT) / 2,
         log_jump_ratio=log_ratio[:, 0],
         log_jump_slopes=to_slopes @ (log_ratio[:, 1:] - log_ratio[:, :1]),

@@ -29,8 +29,8 @@ class ChunkedLaw(Law):
     order: int = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
 
-    def typical_risk(self, typical_hazard: Array) -> Array:
-        return self._by_chunk("typical_risk", (typical_hazard,))
+    def typical_risk(self, expected: Array) -> Array:
+        return self._by_chunk("typical_risk", (expected,))
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
         return self._by_chunk("log_likelihood", (hazard, event), order)

@@ -17,8 +17,12 @@ class Law(eqx.Module):
     """The distribution of eta for some rows, given what is known of them other than the outcome."""
 
     @abc.abstractmethod
-    def typical_risk(self, typical_hazard: Float[Array, " rows"]) -> Float[Array, " rows"]:
-        """A cheap, finite stand-in for E[exp(eta) | outcome]. It affects variance, never the mean."""
+    def typical_risk(self, expected: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """A cheap, finite stand-in for E[exp(eta) | outcome]. It affects variance, never the mean.
+
+        `expected` is roughly how many events each row is expected to have. Unlike a hazard, that stays the
+        same when a constant is added to eta, as it is when a term far from zero changes its coefficient.
+        """
 
     @abc.abstractmethod
     def log_likelihood(
@@ -33,7 +37,11 @@ class NormalLaw(Law):
     mean: Float[Array, "*components rows"]
     variance: Float[Array, "*#rows"]
 
-    def typical_risk(self, typical_hazard: Array) -> Array:
+    @property
+    def centre(self) -> Array:
+        return self.mean
+
+    def typical_risk(self, expected: Array) -> Array:
         return _exp(self.mean) * _exp(self.variance / 2)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
@@ -50,7 +58,11 @@ class PointLaw(Law):
 
     eta: Float[Array, "*components rows"]
 
-    def typical_risk(self, typical_hazard: Array) -> Array:
+    @property
+    def centre(self) -> Array:
+        return self.eta
+
+    def typical_risk(self, expected: Array) -> Array:
         return _exp(self.eta)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
@@ -63,13 +75,14 @@ class MixtureLaw(Law):
     log_weight: Float[Array, "#components #rows"]
     components: NormalLaw | PointLaw
 
-    def typical_risk(self, typical_hazard: Array) -> Array:
-        risk = self.components.typical_risk(typical_hazard)
+    def typical_risk(self, expected: Array) -> Array:
+        risk = self.components.typical_risk(expected)
         if len(risk) == 1:
             return risk[0]
         # E[exp(eta)] need not exist, as with a log-normal covariate, so each component is weighted by
         # a rough chance of surviving it.
-        weight = _shifted_exp(self.log_weight)[0] / (1 + typical_hazard * risk)
+        weight = _shifted_exp(self.log_weight)[0]
+        weight /= 1 + _per_unit_of_risk(expected, weight, self.components.centre) * risk
         return sum_components(weight * risk) / sum_components(weight)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
@@ -89,10 +102,11 @@ class StrandsLaw(Law):
     log_weight: Float[Array, "#components #rows"]
     eta: Float[Array, "strands components rows"]
 
-    def typical_risk(self, typical_hazard: Array) -> Array:
+    def typical_risk(self, expected: Array) -> Array:
         risks = [_exp(each) for each in self.eta]
-        hazard = sum(each * risk for each, risk in zip(typical_hazard, risks, strict=True))
-        weight = _shifted_exp(self.log_weight)[0] / (1 + hazard)
+        weight = _shifted_exp(self.log_weight)[0]
+        by_strand = zip(expected, self.eta, risks, strict=True)
+        weight /= 1 + sum(_per_unit_of_risk(each, weight, eta) * risk for each, eta, risk in by_strand)
         return jnp.stack([sum_components(weight * risk) for risk in risks]) / sum_components(weight)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
@@ -114,9 +128,10 @@ class SharedAtomsLaw(Law):
     weights: Float[Array, " atoms"]
     atoms: Atoms
 
-    def typical_risk(self, typical_hazard: Array) -> Array:
+    def typical_risk(self, expected: Array) -> Array:
         # Saturated, or one extreme atom's weight would set every row's risk.
-        risk, hazard = _exp(self.effect), jnp.mean(typical_hazard * _exp(self.offset))
+        risk = _exp(self.effect)
+        hazard = _per_unit_of_risk(expected.mean(), self.weights, self.effect)
         return self._expected(risk / (1 + hazard * risk))
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
@@ -146,6 +161,11 @@ class SharedAtomsLaw(Law):
         """Each row's own relative risk, times its group's mean of the atoms'."""
         mean = self.atoms.group_sums(self.weights * risk).astype(self.offset.dtype)
         return _exp(self.offset) * mean[self._group]
+
+
+def _per_unit_of_risk(expected: Array, weight: Array, eta: Float[Array, "components *rows"]) -> Array:
+    """The hazard at which the mean of eta would give so many events."""
+    return expected * _exp(-sum_components(weight * eta) / sum_components(weight))
 
 
 def _exp(eta: Array) -> Array:
