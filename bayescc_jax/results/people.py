@@ -46,6 +46,13 @@ def design_weights(study: Study, column: str | None = None) -> Float[np.ndarray,
     return 1.0 * known if known.all() or not known.any() else study.sampling.represent(known).weights
 
 
+def rankable(study: Study, column: int) -> Float[np.ndarray, " people"]:
+    """An expensive column in which values below a limit tie for the lowest, as do those never assayed."""
+    measurements = study.cohort.measurements
+    values = np.where(measurements.is_below_limit[:, column], np.nan, measurements.at_limits[:, column])
+    return np.nan_to_num(values, nan=np.fmin.reduce(measurements.at_limits[:, column]))
+
+
 def weighted_ranks(values: Float[np.ndarray, " rows"], weights: np.ndarray) -> Float[np.ndarray, " rows"]:
     """The share of the weight below each value, with half of that which ties with it."""
     level = np.unique(values, return_inverse=True)[1]

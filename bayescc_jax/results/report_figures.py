@@ -99,7 +99,7 @@ def _embedded(figure: "Figure") -> Image:
         # Left to savefig, the layout would cost a second drawing of the whole figure.
         figure.set_dpi(1.5 * _PIXELS_PER_INCH)
         FigureCanvasAgg(figure)
-        ConstrainedLayoutEngine().execute(figure)
+        ConstrainedLayoutEngine(w_pad=0.12).execute(figure)
         figure.set_layout_engine(None)
         figure.savefig(content, format="png", dpi="figure", pil_kwargs={"compress_level": 3})
         data = content.getvalue()

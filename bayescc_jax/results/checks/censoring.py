@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.results import people
 from bayescc_jax.results.checks.base import Check, by_concern, excess_events, judged, listed
 from bayescc_jax.results.refit import Refit
@@ -49,7 +48,7 @@ def check_censoring(study: Study, robust: bool) -> Check:
         for exits, leaves in leaving.items():
             if (leavers := int((leaves & assayed).sum())) < _FEWEST_LEAVERS:
                 continue
-            for name, score in _scores(measurements, index, weights).items():
+            for name, score in _scores(study, index, weights).items():
                 model = Refit.of(
                     replace(by_person, event=leaves), _adjusters(known, score, assayed, leavers), weights
                 )
@@ -90,13 +89,13 @@ def _leaving(followed: np.ndarray, censored: np.ndarray) -> dict[str, Bool[np.nd
     return {"all": leaves} | ({"early": early} if early.sum() < 0.8 * leaves.sum() else {})
 
 
-def _scores(measurements: Measurements, index: int, weights: np.ndarray) -> dict[str, np.ndarray]:
+def _scores(study: Study, index: int, weights: np.ndarray) -> dict[str, np.ndarray]:
     """A column's normal scores, in which values below a limit tie; or each level's standard score."""
     from scipy.special import ndtri
 
-    column, values = measurements.columns[index], measurements.values[:, index]
+    column, values = study.cohort.measurements.columns[index], people.rankable(study, index)
     if column.levels is None:
-        ranks = people.weighted_ranks(np.nan_to_num(values, nan=-np.inf), weights)
+        ranks = people.weighted_ranks(values, weights)
         return {column.name: ndtri(ranks.clip(1e-3, 1 - 1e-3))}
     scores = {}
     for level, label in list(zip(column.levels, column.labels or (), strict=True))[len(column.levels) == 2 :]:

@@ -65,10 +65,7 @@ def check_imputation(posterior: Posterior, study: Study, model: str) -> Check:
         return Check(_TITLE, "Nothing is missing, so nothing is imputed.", _table([]), {})
     rows, described = _reference_rows(measurements, cohort.is_case, study.subcohort, rng)
     predictions, first = Predictions.of(posterior, cohort, rows, rng), first_spells(cohort)
-    limits = (
-        np.full(measurements.values.shape, np.nan) if measurements.limits is None else measurements.limits
-    )
-    limits, assayed = limits[rows].T, measurements.assayed[rows].T
+    (least, most), assayed = _intervals(measurements, rows), measurements.assayed[rows].T
     values, names = measurements.values[rows].T, measurements.predictor_names
 
     tests: list[_Test] = []
@@ -82,7 +79,7 @@ def check_imputation(posterior: Posterior, study: Study, model: str) -> Check:
         directions += [_Direction("interaction", *each) for each in interactions.items()]
         predictors |= {term: each * np.sqrt(len(each)) for term, each in interactions.items()}
         if column.levels is None:
-            quantiles = predictions.quantile_of(index, values[index], rng, limits[index])[known]
+            quantiles = predictions.quantile_of(index, least[index], most[index], rng)[known]
             quantiles = predictions.as_if_new(index, quantiles, rng)
             tests += _continuous_tests(column.name, quantiles, directions)
             drawn = list(_continuous_curves(column.name, quantiles, predictors))
@@ -101,7 +98,7 @@ def check_imputation(posterior: Posterior, study: Study, model: str) -> Check:
             f"No expensive column is measured in {_FEWEST_ROWS} rows, too few to check its model."
         )
     tests += _dependence_tests(
-        [column.name for column in measurements.columns], values, limits, predictions, rng
+        [column.name for column in measurements.columns], least, most, predictions, rng
     )
     table = _table(tests)
     loggable = [
@@ -125,6 +122,13 @@ def _reference_rows(
             chosen = np.sort(rng.permutation(rows)[:most])
             return chosen, f"{f'{most:,} of ' if len(rows) > most else ''}{len(rows):,} measured {name}"
     raise DataError(f"Only {measured.sum()} rows are measured, too few to check the imputation model.")
+
+
+def _intervals(measurements: Measurements, rows: np.ndarray) -> Float[np.ndarray, "2 columns rows"]:
+    """The least and the most that each value can be; NaN if it was not assayed."""
+    recorded, below = measurements.at_limits[rows], measurements.is_below_limit[rows]
+    above = measurements.assayed[rows] & ~below & np.isnan(measurements.values[rows])
+    return np.array([np.where(below, -np.inf, recorded).T, np.where(above, np.inf, recorded).T])
 
 
 def _directions(predictors: dict[str, np.ndarray]) -> list[_Direction]:
@@ -210,22 +214,21 @@ def _signed_root(found: np.ndarray, offset: np.ndarray, direction: np.ndarray) -
 
 
 def _dependence_tests(
-    names: list[str],
-    values: np.ndarray,
-    limits: np.ndarray,
-    predictions: Predictions,
-    rng: np.random.Generator,
+    names: list[str], least: np.ndarray, most: np.ndarray, predictions: Predictions, rng: np.random.Generator
 ) -> Iterator[_Test]:
     """For each pair of columns, the correlation of their quantiles against that in replicates."""
     if len(names) < 2:
         return
-    # Replicates must lose as much as the measurements did, so all are cut at a column's highest limit.
-    values, floors = np.fmax(values, limits), np.fmax.reduce(limits, axis=1)
+    # Replicates must lose as much as the measurements did, so all are cut at a column's tightest limits.
+    floors = np.where(np.isneginf(least), most, -np.inf).max(axis=1)
+    ceilings = np.where(np.isposinf(most), least, np.inf).min(axis=1)
+    values = np.where(np.isneginf(least), most, least)
 
     def quantiles(column: int, found: np.ndarray) -> np.ndarray:
-        return predictions.quantile_of(
-            column, found, rng, np.where(found <= floors[column], floors[column], np.nan)
-        )
+        floor, ceiling = floors[column], ceilings[column]
+        lower = np.where(found <= floor, -np.inf, np.minimum(found, ceiling))
+        upper = np.where(found >= ceiling, np.inf, np.maximum(found, floor))
+        return predictions.quantile_of(column, lower, upper, rng)
 
     sets = [values, *(predictions.replicate(rng) for _ in range(_REPLICATES))]
     centred = np.array([[quantiles(*each) - 0.5 for each in enumerate(one)] for one in sets])

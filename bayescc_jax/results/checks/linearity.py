@@ -36,9 +36,8 @@ def check_linearity(study: Study, completed: Float[np.ndarray, "people columns"]
     for name, values in people.covariates(study).items():
         weights = thinned
         if name in study.expensive:
-            weights, index = people.design_weights(study, name), study.expensive.index(name)
-            # Values below a limit tie for the lowest rank.
-            values = np.nan_to_num(values, nan=np.fmin.reduce(cohort.measurements.at_limits[:, index]))
+            weights = people.design_weights(study, name)
+            values = people.rankable(study, study.expensive.index(name))[cohort.person]
         of_cases = np.sort(values[cohort.event & (weights > 0)[cohort.person]])
         if name in factors or len(of_cases) < enough or len(np.unique(of_cases)) < _FEWEST_VALUES:
             continue

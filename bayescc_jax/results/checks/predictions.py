@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -58,17 +57,19 @@ class Predictions:
         return cls(np.concatenate(candidates, axis=-1), np.exp(log_weight - total), own_weight)
 
     def quantile_of(
-        self, column: int, values: Float[np.ndarray, " rows"], rng: np.random.Generator, limits: Any = np.nan
+        self,
+        column: int,
+        least: Float[np.ndarray, " rows"],
+        most: Float[np.ndarray, " rows"],
+        rng: np.random.Generator,
     ) -> Float[np.ndarray, " rows"]:
         """Each value's place among its candidates, with ties broken at random: uniform under the model.
 
-        A value that is only known to be at or below its limit ties with every candidate that is so too.
+        A value is known to lie from `least` to `most`, and ties with every candidate that does.
         """
-        is_exact = np.isnan(limits)
-        least, most = np.where(is_exact, values, -np.inf), np.where(is_exact, values, limits)
         below = np.einsum("rc,rc->r", self.weights, self.candidates[column] < least[:, None])
         tied = np.einsum("rc,rc->r", self.weights, self.candidates[column] <= most[:, None]) - below
-        return (below + rng.uniform(size=len(values)) * (tied + self.own_weight)) / (1 + self.own_weight)
+        return (below + rng.uniform(size=len(least)) * (tied + self.own_weight)) / (1 + self.own_weight)
 
     def as_if_new(
         self, column: int, quantiles: Float[np.ndarray, " some"], rng: np.random.Generator

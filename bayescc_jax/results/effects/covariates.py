@@ -65,6 +65,8 @@ class Covariates:
 
     def held(self, slots: Iterable[int], given: Mapping[str, Any] | None) -> dict[int, float]:
         """One value for each of these variables: as given, or else its median or commonest level."""
+        if not isinstance(given, Mapping | None):
+            raise DataError("given= maps columns to values, as in given={'sex': 'F'}.")
         chosen = {slot_of(self.encoding, name): value for name, value in (given or {}).items()}
         return {
             slot: float(

@@ -32,7 +32,7 @@ def subgroups(covariates: Covariates, exposure: str, by: str, at: Any) -> pd.Dat
     interactions = [k for k, (_, rest) in split.items() if modifier in variables_in(rest)]
     if not interactions:
         raise DataError(f"The formula has no interaction of {exposure} with {by}. Write {exposure} * {by}.")
-    names = {own: _naming(encoding, k, slots) for k, (own, _) in split.items()}
+    names = {own: _naming(encoding, k, slots) for k, (own, _) in split.items() if k in interactions}
     _refuse_without_reference(covariates, list(names), slots, exposure)
 
     rests = [split[k][1] if k in split else None for k in range(len(encoding.terms))]

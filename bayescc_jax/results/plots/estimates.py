@@ -1,6 +1,7 @@
 """Plots of the hazard ratios: forest, density strips and traces."""
 
 import math
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TRACED_CHAINS = 8
-_STRIP_CELLS = 300
+_STRIP_CELLS, _TITLE_WIDTH = 300, 28
 
 
 def plot_forest(
@@ -118,7 +119,9 @@ def traces(fit: Fitted, terms: Any = None, axes: Any = None) -> np.ndarray:
     if len(axes := np.ravel(axes)[: len(chosen)]) < len(chosen):
         raise DataError(f"There are {len(axes)} axes for {len(chosen)} terms. Give more, or choose terms=.")
     for ax, term in zip(axes, chosen, strict=True):
-        style.axes_for(ax, 0, 0).set_title(fit._record.terms[term], fontsize="medium", **LITERAL)
+        name = fit._record.terms[term]
+        title = name if len(name) <= _TITLE_WIDTH else textwrap.fill(name, _TITLE_WIDTH)
+        style.axes_for(ax, 0, 0).set_title(title, fontsize="medium", **LITERAL)
         for chain, draws in enumerate(fit._record.draws()[:_MOST_TRACED_CHAINS, :, term]):
             ax.plot(draws, color=COLOURS[chain % len(COLOURS)], linewidth=0.4, alpha=0.6, rasterized=True)
         ax.margins(x=0)

@@ -2,6 +2,7 @@ from statistics import NormalDist
 
 import numpy as np
 import pytest
+from scipy.stats import kstest
 
 import bayescc_jax as bcc
 from bayescc_jax.results.checks import imputation
@@ -31,6 +32,16 @@ def test_tied_predictions_are_not_taken_for_leverage():
     counts = Predictions(rng.poisson(0.3, (1, 100, 512)), np.full((100, 512), 1 / 512), np.zeros(100))
     # Independent candidates put 1/32 of the variance between draws, which moves a quantile by under 0.01.
     np.testing.assert_allclose(counts.as_if_new(0, quantiles, rng), quantiles, atol=0.01)
+
+
+def test_values_beyond_a_limit_take_uniform_quantiles_under_a_right_model():
+    rng, rows = np.random.default_rng(0), 1000
+    mean = rng.standard_normal(rows)
+    values, candidates = mean + rng.standard_normal(rows), mean[:, None] + rng.standard_normal((rows, 200))
+    predictions = Predictions(candidates[None], np.full((rows, 200), 1 / 200), np.full(rows, 1 / 200))
+    least = np.where(values <= 0, -np.inf, np.minimum(values, 2))
+    most = np.where(values > 2, np.inf, np.maximum(values, 0))
+    assert kstest(predictions.quantile_of(0, least, most, rng), "uniform").pvalue > 0.001
 
 
 def test_a_skewed_covariate_is_a_line_in_the_printed_fit(refit, study):
