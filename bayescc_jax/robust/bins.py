@@ -1,13 +1,14 @@
 """One expensive column's measured values, sorted into narrow bins."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
 from bayescc_jax.cohort.cohort import Cohort
-from bayescc_jax.cohort.expression import STEPPED, Apply, Cheap, Expression, columns_in, evaluate, nodes_of
+from bayescc_jax.cohort.expression import Cheap, Expression, columns_in, evaluate, is_comparison, nodes_of
 
 WIDTH = 0.27
 """Of a bin, in normal scores. The outermost bins then hold one value each."""
@@ -68,11 +69,11 @@ class Donors:
         ceiling = np.maximum(np.searchsorted(ordered[starts[:-1]], limits, side="right") - 1, 0)
         return cls(ordered, starts, np.repeat(summaries, counts, axis=1), own, ceiling, floor, is_discrete)
 
-    @property
+    @cached_property
     def counts(self) -> Int[np.ndarray, " bins"]:
         return np.diff(self.starts)
 
-    @property
+    @cached_property
     def bin(self) -> Int[np.ndarray, " donors"]:
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
@@ -98,7 +99,7 @@ class Donors:
 
 
 def has_jump(expression: Expression) -> bool:
-    return any(isinstance(node, Apply) and node.operation in STEPPED for node in nodes_of(expression))
+    return any(map(is_comparison, nodes_of(expression)))
 
 
 def reads_only(expression: Expression, column: int) -> bool:
@@ -109,7 +110,7 @@ def _jumps(cohort: Cohort, column: int, distinct: Float[np.ndarray, " values"]) 
     """Whether a comparison in the formula tells each value from the next."""
     found = np.zeros(len(distinct) - 1, bool)
     for node in {node for feature in cohort.features if feature is not None for node in nodes_of(feature)}:
-        if isinstance(node, Apply) and node.operation in STEPPED and reads_only(node, column):
+        if is_comparison(node) and reads_only(node, column):
             with np.errstate(all="ignore"):
                 found |= np.diff(evaluate(node, {column: distinct}, [], np)) != 0
     return found

@@ -49,9 +49,17 @@ class Predictors:
     joint: Int[np.ndarray, " shared"]
 
     def of(self, people: Int[np.ndarray, " rows"], earlier: Summaries, dtype: str) -> Covariates:
-        hazard = self.hazard.base[:, people] * np.exp(np.clip(self.hazard.earlier @ earlier, -10, 10))
-        joint = (self.events[:, people] - hazard)[:, None] * earlier[self.joint]
-        parts = [self.fixed[:, people], hazard, earlier, earlier**2 - 1, joint.reshape(-1, len(people))]
+        hazard = self.hazard.base.take(people, axis=1) * np.exp(
+            np.clip(self.hazard.earlier @ earlier, -10, 10)
+        )
+        joint = (self.events.take(people, axis=1) - hazard)[:, None] * earlier[self.joint]
+        parts = [
+            self.fixed.take(people, axis=1),
+            hazard,
+            earlier,
+            earlier**2 - 1,
+            joint.reshape(-1, len(people)),
+        ]
         return np.concatenate(parts, dtype=dtype)
 
 

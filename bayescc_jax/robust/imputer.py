@@ -17,7 +17,7 @@ Chosen = dict[int, Int[np.ndarray, " people"]]
 
 _CANDIDATES = 24
 _ENOUGH_ROWS = 100
-_CHUNK = 8192
+_CHUNK = 4096
 
 
 class Noise(NamedTuple):
@@ -75,6 +75,11 @@ class Imputer:
         """How many parameters each regression and then each floor has."""
         return [len(each.mode) for each in (*(link.regression for link in self.links), *self.floors.values())]
 
+    @property
+    def work(self) -> int:
+        """How many values one imputation draws or weighs."""
+        return sum(map(len, self._needed))
+
     def noise(self, rng: np.random.Generator, normals: Sequence[np.ndarray] | None = None) -> Noise:
         if normals is None:
             normals = [rng.standard_normal(size) for size in self.sizes]
@@ -130,14 +135,14 @@ class Imputer:
                 if place == 0 and start in self._first:
                     masses, covariates = self._first[start]
                 else:
-                    covariates = link.predictors.of(people, earlier[:filled, rows], "float32")
+                    covariates = link.predictors.of(people, earlier[:filled].take(rows, axis=1), "float32")
                     masses = link.regression.masses(covariates)
                     if place == 0:  # With no column before it, it is the same in every imputation.
                         self._first[start] = masses, covariates
                 masses = link.regression.perturbed(masses, covariates, noise.normals[place])
                 own[rows], gain = _pick(donors, people, masses, noise.uniforms[place, rows])
                 log_weight[rows] += gain
-            earlier[filled : filled + len(donors.summaries)] = donors.summaries[:, own]
+            earlier[filled : filled + len(donors.summaries)] = donors.summaries.take(own, axis=1)
             filled += len(donors.summaries)
             picked.append(own)
 

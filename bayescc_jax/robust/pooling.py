@@ -12,8 +12,8 @@ from bayescc_jax.errors import DataError
 from bayescc_jax.robust.imputer import Imputer
 from bayescc_jax.robust.refit import Design, Refitter
 
-PAIRS = 80
-"""Of completed cohorts. They come in antithetic pairs."""
+_MOST_PAIRS, _FEWEST_PAIRS = 80, 32  # Of completed cohorts in a round.
+_VALUES_IN_A_ROUND = 1_000_000  # Between those bounds, the pairs times the values that each draws.
 _EFFECTIVE_DRAWS = 1000
 _MOST_ROUNDS = 5
 _SANDWICHES = 16
@@ -75,6 +75,13 @@ class Pooled:
         """Of `coef`, from the finite number of imputations."""
         return _monte_carlo_variance(self.fits)
 
+    @property
+    def sd_error(self) -> float:
+        """The relative Monte Carlo error of the worst term's standard deviation, or rather less."""
+        return float(
+            np.max(np.sqrt(_monte_carlo_variance(self.deviations**2)) / np.diag(self.covariance)) / 2
+        )
+
 
 def robust_estimate(
     cohort: Cohort,
@@ -91,8 +98,8 @@ def robust_estimate(
         cohort: As the study holds it, with its competing causes not yet stacked.
         sampling_stratum: Codes of the strata within which people were sampled.
         scale: The unit of each term in the default prior. By default, its standard deviation where known.
-        pairs: How many pairs of completed cohorts. By default `PAIRS`, and as many again, a few times at
-            most, while the mean is less precise than that of a thousand independent draws.
+        pairs: How many antithetic pairs of completed cohorts. By default 32 to 80, the fewer the more they
+            cost; and as many again, a few times, while the mean is less precise than a thousand draws' is.
         report: Told of each completed cohort.
     """
     stacked = cohort.over_causes()
@@ -102,14 +109,16 @@ def robust_estimate(
     fits, log_jumps, variances, means, moments = [], [], [], [], []
     unsettled = 0 if imputer is None else sum(not link.regression.settled for link in imputer.links)
     start = inverse = None
+    affordable = _VALUES_IN_A_ROUND // (1 if imputer is None else max(imputer.work, 1))
+    in_round = pairs or min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
     for _ in range(_MOST_ROUNDS if pairs is None else 1):
-        for values in _completions(cohort, imputer, pairs or PAIRS, rng):
+        for values in _completions(cohort, imputer, in_round, rng):
             design = designs.given(values)
             solution = refitter.solve(design, start=start, inverse=inverse)
             fits.append(solution.beta)
             log_jumps.append(solution.log_jumps.astype("float32"))
             unsettled += not solution.settled
-            if len(variances) < min(_SANDWICHES, pairs or PAIRS) or imputer is None:
+            if len(variances) < min(_SANDWICHES, in_round) or imputer is None:
                 variance, inverse, mean, influence = refitter.uncertainty(design, solution, stacked.person)
                 variances.append(variance)
                 means.append(mean)

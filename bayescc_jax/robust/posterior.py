@@ -15,7 +15,7 @@ from bayescc_jax.inference.posterior import Baseline, Posterior, follow_up, refu
 from bayescc_jax.priors.blocks import Prior
 from bayescc_jax.robust import priors
 from bayescc_jax.robust.imputer import Imputer
-from bayescc_jax.robust.pooling import PAIRS, Pooled, robust_estimate
+from bayescc_jax.robust.pooling import Pooled, robust_estimate
 from bayescc_jax.robust.refit import default_precision
 from bayescc_jax.runtime.progress import Progress
 
@@ -45,7 +45,7 @@ def robust_posterior(
     """
     report: Callable[[int], object] = lambda _: None  # noqa: E731
     if progress is not None:
-        progress.stage("Imputing", 2 * PAIRS)
+        progress.stage("Imputing")
         report = progress
     scale = None if prior is None else priors.units(prior)[: len(cohort.terms)]
     pooled = robust_estimate(cohort, sampling_stratum, scale=scale, seed=seed, report=report)
@@ -115,7 +115,9 @@ def _posterior(
         interrupted=False,
     )
     count = len(pooled.fits)
-    about = "the cohort's Cox fit" if count == 1 else f"the Cox fits of {count} completed cohorts"
+    about = f"the Cox fits of {count} completed cohorts (SDs are good to about {pooled.sd_error:.0%})"
+    if count == 1:
+        about = "the cohort's Cox fit"
     completions: Any = RobustCompletions(cohort, pooled.imputer, np.diag(pooled.between), chains, draws)
     return Posterior(
         beta=beta,

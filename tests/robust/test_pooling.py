@@ -37,7 +37,7 @@ def cohort():
 
 
 def assert_finds_the_whole_cohort(formula, whole, study, **columns):
-    """Each term is within 4 of the SDs that not measuring adds, and those are not so wide as to excuse all."""
+    """Each term is within 4 of the SDs that not measuring adds, and those are not too wide to test."""
     truth = pooled(formula, whole, **{k: v for k, v in columns.items() if k in ("id", "competing")})
     found = pooled(formula, study, **columns)
     sd, se = np.sqrt(np.diag(found.between) + found.monte_carlo_variance), np.sqrt(np.diag(truth.within))

@@ -30,6 +30,7 @@ def test_the_reported_monte_carlo_error_is_the_spread_over_seeds(cohort):
     assert ((ratio > 0.15) & (ratio < 3)).all()  # The 0.01% tails of chi-squared on 15, over 15.
 
 
+@pytest.mark.filterwarnings("ignore:No covariate is missing")
 def test_with_nothing_missing_the_hazard_has_breslows_mean_and_tsiatis_variance():
     table = small_study(rows=1500, cases=0.2, fraction=1)
     cohort = prepare(FORMULA, table).cohort
