@@ -101,9 +101,9 @@ def framingham(path: Path) -> pd.DataFrame:
     )
 
 
-def report_framingham(path: Path, samples: int) -> None:
+def report_framingham(path: Path, cholesterol: str, samples: int) -> None:
     formula = (
-        "Surv(entry, time, event) ~ I(totchol / 40) + I(sysbp / 20) + cursmoke + diabetes"
+        f"Surv(entry, time, event) ~ {cholesterol} + I(sysbp / 20) + cursmoke + diabetes"
         " + I(age / 10) + C(sex)"
     )
     cohort = framingham(path)
@@ -178,7 +178,9 @@ def main() -> None:
             report_simulation({name: stored(folder, each) for name, each in chunks.items()})
         if arguments.data:
             warnings.simplefilter("once", bcc.DataWarning)
-            report_framingham(arguments.data / "framingham.csv", 2 if arguments.quick else arguments.samples)
+            for cholesterol in ("I(totchol / 40)", "np.log2(totchol)"):
+                samples = 2 if arguments.quick else arguments.samples
+                report_framingham(arguments.data / "framingham.csv", cholesterol, samples)
             report_shared_controls(arguments.data / "cvd_accidents.csv")
 
 
