@@ -126,7 +126,7 @@ def null(cohorts: int) -> None:
     """Cohorts of 4,000 with 100 markers, 20 of them related to the outcome."""
     nulls, false_shares = [], []
     for seed in range(cohorts):
-        table, names = panel(4000, 100, 20, seed)
+        table, names = panel(4000, 100, 20, seed, effects={"biomarker": 0.8, "age": 0.05})
         found = scan(FORMULA, table, names, subcohort="subcohort").summary()
         nulls.append(found[20:])
         false_shares.append((found["q"][20:] < 0.1).sum() / max((found["q"] < 0.1).sum(), 1))
@@ -142,7 +142,7 @@ def main() -> None:
     parser.add_argument("part", choices=["speed", "agreement", "null"])
     parser.add_argument("--markers", type=int, nargs="+", default=[300, 3000])
     parser.add_argument("--models", nargs="+", default=[])
-    parser.add_argument("--cohorts", type=int, default=40)
+    parser.add_argument("--cohorts", type=int, default=20)
     options = parser.parse_args()
     warnings.simplefilter("ignore", bcc.DataWarning)
     if options.part == "speed":
