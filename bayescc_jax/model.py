@@ -64,7 +64,7 @@ class Model:
         prior: Any = None,
     ) -> None:
         self._imputation = _choose_imputation(imputation)
-        self._study = study = prepare(
+        study = prepare(
             formula,
             data,
             expensive=expensive,
@@ -81,6 +81,7 @@ class Model:
         )
         measurements = self._imputation.interpret(study.cohort.measurements)
         cohort = replace(study.cohort, measurements=measurements)
+        self._study = study = replace(study, cohort=cohort)
         self._cohort, self._usage = joined(cohort).over_causes(), Usage.of(cohort)
         model = self._imputation_model(round_up)
         typical = replace(cohort, measurements=_typical(measurements, model))
