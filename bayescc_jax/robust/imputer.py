@@ -73,7 +73,9 @@ class Imputer:
     @property
     def sizes(self) -> list[int]:
         """How many parameters each regression and then each floor has."""
-        return [len(each.mode) for each in (*(link.regression for link in self.links), *self.floors.values())]
+        return [len(link.regression.mode) for link in self.links] + [
+            len(f.mode) for f in self.floors.values()
+        ]
 
     @property
     def work(self) -> int:
@@ -147,8 +149,8 @@ class Imputer:
             picked.append(own)
 
         regular = len(self._regular)
-        log_weight = log_weight[regular:].reshape(-1, _CANDIDATES)
-        totals = np.exp(log_weight - log_weight.max(axis=1, keepdims=True)).cumsum(axis=1)
+        weighed = log_weight[regular:].reshape(-1, _CANDIDATES)
+        totals = np.exp(weighed - weighed.max(axis=1, keepdims=True)).cumsum(axis=1)
         best = (totals[:, :-1] < noise.picks[:, None] * totals[:, -1:]).sum(axis=1)
         kept = regular + _CANDIDATES * np.arange(len(best)) + best
         chosen = {column: donors.own.copy() for column, donors in self._donors.items()}

@@ -80,7 +80,7 @@ class Known:
             np.array([cohort.by_person(fit.expected) for fit in fits]),
             standardised(np.array([cohort.by_person(fit.beta @ adjusters) / spells for fit in fits])),
             np.array(times),
-            _leaving(times[0], ~by_person.any(axis=0), cheap),
+            _leaving(times[0], by_person.sum(axis=0) == 0, cheap),
             np.array([event - fit.expected for event, fit in zip(events, fits, strict=True)]),
             refitters,
             adjusters,

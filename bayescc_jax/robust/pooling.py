@@ -106,7 +106,8 @@ def robust_estimate(
     refitter, designs = Refitter(stacked, stacked.event), _Designs(cohort, scale)
     imputer = None if cohort.measurements.complete.all() else Imputer(cohort, sampling_stratum)
     rng = np.random.default_rng([seed, 1])
-    fits, log_jumps, variances, means, moments = [], [], [], [], []
+    variances: list[np.ndarray] = []
+    fits, log_jumps, means, moments = [], [], [], []
     unsettled = 0 if imputer is None else sum(not link.regression.settled for link in imputer.links)
     start = inverse = None
     affordable = _VALUES_IN_A_ROUND // (1 if imputer is None else max(imputer.work, 1))
@@ -147,7 +148,7 @@ def robust_estimate(
 
 def _influential(cohort: Cohort, squares: np.ndarray, fourths: np.ndarray) -> Float[np.ndarray, " terms"]:
     """Kish's effective number of non-cases, from sums of powers of influence, times the share measured."""
-    is_measured = cohort.measurements.assayed.all(axis=1)[~cohort.is_case]
+    is_measured = cohort.measurements.assayed[~cohort.is_case].min(axis=1, initial=True)
     return is_measured.sum() / max(len(is_measured), 1) * squares**2 / np.maximum(fourths, 1e-300)
 
 

@@ -169,9 +169,10 @@ def _draw(
     time[refitter.slot], stratum[refitter.slot] = stacked.time[stacked.event], stacked.stratum[stacked.event]
     layout, typical = Layout.of(stratum, 0, chains), pooled.log_jumps.mean(axis=0, dtype=float)
     bins, shares = layout.shares(np.exp(typical))
+    starts = np.flatnonzero(np.diff(bins, prepend=-1))
 
     def by_bin(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, layout.bin_starts, axis=-1)
+        return np.add.reduceat(values, starts, axis=-1)
 
     level, events = np.log(by_bin(np.exp(typical))), by_bin(deaths).astype("float32")
     root = np.linalg.cholesky(pooled.within).T
@@ -188,7 +189,7 @@ def _draw(
 
     # A stored hazard is for a row that has the centre of every cause's terms, not only of its own.
     causes = len(stacked.time) // len(cohort.time)
-    cause_of_bin = stratum[layout.bin_starts] // cohort.strata
+    cause_of_bin = stratum[starts] // cohort.strata
     others = pooled.centre[:, None] * (np.arange(len(root))[:, None] * causes // len(root) != cause_of_bin)
     level, gain = level + pooled.coef @ others, gain + others
 

@@ -62,7 +62,7 @@ class Reweighted:
                 state, tuning = _warm_up(target, bits)
                 blocks = []
                 for block in range(-(-draws // BLOCK)):
-                    state, kept = _draw(target, bits, np.int32(block + 1), state, tuning)
+                    state, kept = _draw(target, bits, jnp.asarray(block + 1), state, tuning)
                     blocks.append(kept)
                 runs.append([np.concatenate(each)[:draws] for each in zip(*blocks, strict=True)])
         return cls(*(np.stack(each) for each in zip(*runs, strict=True)))
