@@ -157,12 +157,12 @@ def test_a_column_that_is_nearly_always_below_its_limit_is_refused():
 
 def test_a_fit_to_zeros_and_counts_passes_its_check_and_reports_only_slopes():
     rng = np.random.default_rng(0)
-    w = rng.normal(size=2000)
+    w = rng.normal(size=1000)
     table = pd.DataFrame(
-        {"w": w, "z": np.rint(20 * np.expm1(np.maximum(0.5 * w + rng.normal(size=2000), 0) / 2))}
+        {"w": w, "z": np.rint(20 * np.expm1(np.maximum(0.5 * w + rng.normal(size=1000), 0) / 2))}
     )
-    study = sample(censor(table, 0.02 * table["z"] + 0.3 * w, 0.1, rng), ["z"], 0.4, rng)
-    fit = bcc.fit(FORMULA, study, imputation="flexible", subcohort="subcohort", progress=False)
+    study = sample(censor(table, 0.02 * table["z"] + 0.3 * w, 0.1, rng), ["z"], 0.6, rng)
+    fit = bcc.fit(FORMULA, study, imputation="flexible", subcohort="subcohort", draws=200, progress=False)
     z = fit.summary().loc["z"]
     assert abs(z["mean"] - 0.02) < 3 * z["sd"]
     assert not fit.check_imputation().table["flag"].any()

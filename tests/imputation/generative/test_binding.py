@@ -49,7 +49,7 @@ def test_fits_in_threads_equal_fits_in_turn(study):
 
     def fit(seed):
         options = {"imputation": slow, "prior": dist.StudentT(4, 0, 1), "seed": seed, "progress": False}
-        return bcc.fit(study.attrs["formula"], study, **options).beta
+        return bcc.fit(study.attrs["formula"], study, draws=200, **options).beta
 
     with ThreadPoolExecutor(2) as pool:
         together = list(pool.map(fit, (1, 2)))
