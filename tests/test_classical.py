@@ -41,6 +41,7 @@ def test_the_sample_with_cohort_size_equals_the_whole_cohort(study, method, stra
 
 
 @pytest.mark.parametrize("method", [method.name for method in DESIGNED])
+@pytest.mark.filterwarnings("ignore::bayescc_jax.DataWarning")
 def test_the_sample_alone_is_never_taken_for_the_cohort(study, method):
     with pytest.raises(bcc.DataError, match="whole cohort"):
         bcc.weighted_cox(FORMULA, study.dropna(), method=method)

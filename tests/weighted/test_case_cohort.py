@@ -95,6 +95,7 @@ def test_a_subcohort_of_everyone_gives_the_cox_fit(method):
 
 
 @pytest.mark.parametrize("method", ["self-prentice", "lin-ying", "kalbfleisch-lawless"])
+@pytest.mark.filterwarnings("ignore:.*rows repeat the follow-up")
 def test_weights_restore_a_cohort_whose_unmeasured_rows_have_measured_twins(method):
     once = bcc.simulate_cohort(300, rate=0.02).assign(subcohort=1)
     cases, others = once.query("event == 1"), once.query("event == 0")
