@@ -65,18 +65,24 @@ def advise(findings: Findings) -> Advice:
     )
     if isinstance(robust := findings.attempt("robust"), Unavailable):
         return Advice(faults, f"Compare with robust=True before reporting, since {because}. {robust.reason}")
-    return Advice(faults, _recommendation(record.summary(), robust, because), robust)
-
-
-def _recommendation(posterior: pd.DataFrame, robust: pd.DataFrame, because: str) -> str:
-    """A failed check is already evidence of a fault, so only the size of the difference is asked."""
-    shifts = ((robust["mean"] - posterior["mean"]) / robust["sd"]).abs()
-    if shifts.max() < SMALLEST_SHIFT:
-        return (
-            f"Report the posterior: although {because}, the robust estimate, which assumes less, is within "
-            f"{SMALLEST_SHIFT} SD of it for every term."
+    comparison = findings["robustness"].table
+    # A fault in how the expensive columns were imputed is itself evidence of bias, so only size is asked.
+    # One in the formula's cheap part is shared by the robust estimate, so chance must be ruled out too.
+    suspects = {*failed} - {*_OF_THE_FORMULA}
+    if "linearity" in failed:
+        suspects |= {*failed["linearity"].table.query("flag").index} & {*record.expensive}
+    shifts = comparison["shift"].abs()
+    differing = shifts[shifts >= SMALLEST_SHIFT if suspects else comparison["flag"]]
+    if differing.empty:
+        agreement = f"is within {SMALLEST_SHIFT} SD of it for every term"
+        if shifts.max() >= SMALLEST_SHIFT:
+            agreement = "differs from it by no more than chance"
+        text = (
+            f"Report the posterior: although {because}, the robust estimate, which assumes less, {agreement}."
         )
-    return (
-        f"Report the robust estimate (robust=True): {because}, and the estimate that assumes less is "
-        f"{shifts.max():.1f} SD from the posterior for {shifts.idxmax()}."
-    )
+    else:
+        text = (
+            f"Report the robust estimate (robust=True): {because}, and the estimate that assumes less is "
+            f"{differing.max():.1f} SD from the posterior for {differing.idxmax()}."
+        )
+    return Advice(faults, text, robust)

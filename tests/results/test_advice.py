@@ -1,11 +1,15 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.results import report_figures
+from bayescc_jax.results.advice import CHECKS, advise
+from bayescc_jax.results.checks.base import Check, inapplicable
 from bayescc_jax.results.checks.scores import period_cuts
+from bayescc_jax.results.findings import Findings
 from bayescc_jax.results.printing import format_hazard_ratios
 from bayescc_jax.results.report import html_report
 from tests.studies import FORMULA, small_study
@@ -50,6 +54,23 @@ def test_a_failed_check_puts_the_robust_estimate_beside_ours_everywhere(
     assert loaded.check_robustness().table["robust"].equals(robust.summary()["mean"])
 
 
+@pytest.mark.parametrize(
+    ("column", "choice"), [("age", "the posterior"), ("biomarker", "the robust estimate")]
+)
+def test_a_difference_within_chance_counts_only_if_an_expensive_column_is_at_fault(
+    skewed_fit, column, choice
+):
+    passed = inapplicable("Any", "")
+    failed = Check("Linearity", "", pd.DataFrame({"flag": [True]}, [column]), {})
+    shifted = Check("Robustness", "", pd.DataFrame({"shift": [0.7], "flag": [False]}, ["biomarker"]), {})
+    stored = dict.fromkeys(CHECKS, passed) | {
+        "linearity": failed,
+        "robustness": shifted,
+        "robust": pd.DataFrame(),
+    }
+    assert advise(Findings(skewed_fit._record, None, stored)).recommendation.startswith(f"Report {choice}")
+
+
 def test_the_robust_remedy_comes_nearer_the_full_cohort_and_is_labelled(
     skewed_fit, skewed_study, refit, tmp_path
 ):
@@ -85,7 +106,7 @@ def test_each_imputation_model_that_is_recommended_ends_the_misfit():
 def test_the_periods_that_are_recommended_end_the_trend_with_time(quick):
     table = bcc.simulate_cohort(effects={"biomarker": [1.0, 0.0], "age": 0.04}, periods=[5], rate=0.003)
     check = quick("Surv(time, event) ~ biomarker + age", table).check_proportional_hazards()
-    remedy = re.search(r"Write (.*) for biomarker", check.verdict)[1]
+    remedy = re.search(r"Write (.*) in place of biomarker", check.verdict)[1]
     fit = quick(f"Surv(time, event) ~ {remedy} + age", table)
     ratios = fit.summary()
     assert ratios["lower"].iloc[0] > ratios["upper"].iloc[2]

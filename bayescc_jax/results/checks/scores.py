@@ -78,9 +78,13 @@ def _proportional_hazards(
     if flagged := by_concern(table[table["flag"]]):
         term = next(name for name, members in study.encoding.term_groups.items() if flagged[0] in members)
         cuts = ", ".join(np.format_float_positional(cut, trim="-") for cut in period_cuts(times))
-        remedy = "Give period() more cuts" if "period(" in term else f"Write {term}:period({cuts}) for {term}"
+        remedy = (
+            "Give period() more cuts"
+            if "period(" in term
+            else f"Write {term}:period({cuts}) in place of {term}"
+        )
         verdict = (
-            f"The hazard ratio changes with time for {listed(flagged)}, so its estimate is an average over "
+            f"The hazard ratio changes with time for {listed(flagged)}, so the estimate is an average over "
             f"follow-up. {remedy}."
         )
     return Check("Proportional hazards", verdict, table, views)
