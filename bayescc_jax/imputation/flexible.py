@@ -90,6 +90,7 @@ class Flexible(Imputation):
             order=order,
             parameter_size=sum(each.factor.shape[1] for each in chain),
             row_noise_size=len(columns),
+            approximate=True,
         )
 
     def describe(self, measurements: Measurements) -> str:
@@ -118,12 +119,9 @@ def _around_equalities(usage: Usage, number: int, distinct: np.ndarray) -> list[
     """Edges that give a bin of its own to each value that a term singles out, as `I(z == 2)` does."""
     edges: set[float] = set()
     for node in (node for feature in usage.features.values() for node in nodes_of(feature)):
-        is_equality = isinstance(node, Apply) and node.operation in ("equal", "not_equal")
-        if (
-            is_equality
-            and columns_in(node) == {number}
-            and not any(isinstance(n, Cheap) for n in nodes_of(node))
-        ):
+        if not (isinstance(node, Apply) and node.operation in ("equal", "not_equal")):
+            continue
+        if columns_in(node) == {number} and not any(isinstance(each, Cheap) for each in nodes_of(node)):
             matches = evaluate(Apply("equal", node.arguments), {number: distinct}, [], np) > 0
             edges.update(distinct[matches], np.nextafter(distinct[matches], -np.inf))
     return sorted(edges)
@@ -151,7 +149,7 @@ def _shape(bins: Bins, cuts: np.ndarray) -> Float[np.ndarray, "bins bins"]:
         UNSEEN_SLOPE_SD * (bins.score - score),
         *(ROUGHNESS_SD * np.eye(len(bins))),
     ]
-    return np.linalg.qr(np.array(terms), mode="r").T
+    return np.asarray(np.linalg.qr(np.array(terms), mode="r")).T
 
 
 def _fitted(

@@ -119,7 +119,7 @@ class TiltedBins(ImputationModel):
     order: tuple[int, ...] = eqx.field(static=True)
     parameter_size: int = eqx.field(static=True)
     row_noise_size: int = eqx.field(static=True)
-    approximate: bool = eqx.field(static=True, default=True)
+    approximate: bool = eqx.field(static=True)
 
     def parameters(self, noise: Array) -> tuple[tuple[Array, ...], Array]:
         parts = jnp.split(noise, np.cumsum([each.factor.shape[-1] for each in self.chain[:-1]], dtype=int))

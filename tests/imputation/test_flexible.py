@@ -162,7 +162,7 @@ def test_a_fit_to_zeros_and_counts_passes_its_check_and_reports_only_slopes():
         {"w": w, "z": np.rint(20 * np.expm1(np.maximum(0.5 * w + rng.normal(size=1000), 0) / 2))}
     )
     study = sample(censor(table, 0.02 * table["z"] + 0.3 * w, 0.1, rng), ["z"], 0.6, rng)
-    fit = bcc.fit(FORMULA, study, imputation="flexible", subcohort="subcohort", draws=200, progress=False)
+    fit = bcc.fit(FORMULA, study, imputation="flexible", subcohort="subcohort", draws=300, progress=False)
     z = fit.summary().loc["z"]
     assert abs(z["mean"] - 0.02) < 3 * z["sd"]
     assert not fit.check_imputation().table["flag"].any()

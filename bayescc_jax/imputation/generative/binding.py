@@ -141,7 +141,7 @@ def _wider_density(
     assayed, complete = measurements.assayed.any(axis=1), measurements.complete
     if not limited and complete.sum() > assayed.sum() / 2:
         return None
-    informative = assayed | any(site.observed for site in program.sites)
+    informative = np.asarray(assayed | any(site.observed for site in program.sites))
     needs = [Need(column in limited, read=False) for column in range(len(measurements.columns))]
     for order in (64, 32, 16, 8):
         if components(program, order, needs) <= _MOST_GUIDING_COMPONENTS:

@@ -142,6 +142,7 @@ class Trials:
     def _filled(self, extreme: int = 0) -> dict[int, np.ndarray]:
         """Fill gaps at random, or with the least (1) or the greatest (2) measured value."""
         values = {}
+        pool: np.ndarray
         for site in self.program.sites:
             for variable in () if site.observed else site.variables:
                 if isinstance(law := site.outline, Finite) and variable >= len(self.measurements.columns):

@@ -61,7 +61,7 @@ class Gaussian(SiteLaw):
                 continue
             shift, root, scale = _reveal(root, column, None if measured is None else ~measured.known)  # type: ignore[operator]
             if interval is None and not len(need.cuts):
-                nodes, log_node_weights = (each[None] for each in normal_nodes(order))
+                nodes, log_node_weights = (jnp.asarray(each)[None] for each in normal_nodes(order))
             else:
                 edges = _standardised(edges_of(need.cuts, interval), mean[column], scale)
                 nodes, log_node_weights = (each.swapaxes(0, 1) for each in nodes_between(edges, order))

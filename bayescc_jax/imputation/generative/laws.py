@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from bayescc_jax.imputation.base import Mixture
 from bayescc_jax.imputation.generative.stretches import NO_CHANCE, Interval
+from bayescc_jax.runtime.leaf import Leaf
 
 FAR = 1e30
 """Stands in for infinity where that would spoil a gradient."""
@@ -54,7 +55,7 @@ class Need(eqx.Module):
     """
 
     fixed: bool = eqx.field(static=True, default=False)
-    cuts: Float[Array, " cuts"] = eqx.field(default_factory=lambda: NO_CUTS)
+    cuts: Float[Leaf, " cuts"] = eqx.field(default_factory=lambda: NO_CUTS)
     read: bool = eqx.field(static=True, default=True)
 
     @property
