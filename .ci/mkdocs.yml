@@ -18,19 +18,30 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Using it:
-      - guide.md
+  - guide.md
+  - What goes in:
       - formulas.md
       - designs.md
       - files.md
+      - tables.md
+      - compositions.md
+  - Ways to fit:
+      - robust.md
+      - flexible.md
+      - weighted.md
+      - scan.md
+      - command-line.md
+  - What comes out:
       - results.md
+      - reporting.md
       - checks.md
       - storage.md
-      - command-line.md
-      - weighted.md
-      - compositions.md
+  - Looking things up:
+      - warnings.md
+      - glossary.md
       - from-r.md
       - assumptions.md
+      - api.md
   - Going further:
       - numpyro-models.md
       - composing.md
@@ -38,7 +49,6 @@ nav:
       - scaling.md
       - method.md
       - architecture.md
-      - api.md
   - Evidence:
       - validation.md
       - paper.md

@@ -1,6 +1,7 @@
 """Execute the notebooks, and fail if any cell does: `python notebooks/run.py [--write] [names]`."""
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -61,6 +62,7 @@ def main() -> int:
     if unknown := [name for name, matches in chosen.items() if not matches]:
         parser.error(f"no notebook matches {unknown}; choose from {[path.stem for path in paths]}")
 
+    os.environ.pop("MPLBACKEND", None)  # Any but the kernel's own would leave the figures out.
     failed = False
     for path in sorted({path for matches in chosen.values() for path in matches}):
         started = time.monotonic()
