@@ -44,7 +44,7 @@ def test_the_code_on_a_page_runs_converges_and_prints_the_fit_shown(page, tmp_pa
 
 
 def assert_prints(fit, shown):
-    """Words and layout are the same. Another machine's draws may differ, so what they give need only be near."""
+    """Words and layout are the same. Another machine's draws may differ, so figures need only be near."""
     summary, label = fit.summary(), None
     assert shown.count("\n") == repr(fit).count("\n"), f"Run python -m tests.test_docs. It is now:\n{fit}"
     for old, new in zip(shown.splitlines(), repr(fit).splitlines(), strict=True):

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpyro.distributions import Normal
+from scipy.special import softmax
 
 import bayescc_jax as bcc
 from tests.oracles import (
@@ -73,6 +75,24 @@ def test_with_nothing_missing_the_posterior_is_the_partial_likelihoods():
     assert_posterior(
         fit, *grid_moments(grid, brute_force_log_partial_likelihood(np.outer(grid, table["z"]), *follow_up))
     )
+
+
+def test_with_gaps_the_posterior_is_the_prior_times_the_partial_likelihood_averaged_over_imputations():
+    """The other side is importance sampling from the definition, with the normal model's conjugate draws."""
+    table, rng, size = small_study(4, 60, 0.7, 0.2, 0.4), np.random.default_rng(0), 200_000
+    is_known, predictors = table["z"].notna().to_numpy(), np.column_stack([np.ones(60), table["w"]])
+    known = predictors[is_known]
+    slopes, (scatter,), *_ = np.linalg.lstsq(known, table["z"][is_known])
+    sigma = np.sqrt(scatter / rng.chisquare(len(known) - 2, (size, 1)))
+    slopes = slopes + sigma * rng.multivariate_normal([0, 0], np.linalg.inv(known.T @ known), size)
+    z = np.where(is_known, table["z"], rng.normal(slopes @ predictors.T, sigma))
+    beta = rng.normal(0, 0.6, (size, 2))
+    eta = beta[:, :1] * z + np.outer(beta[:, 1], table["w"])
+    weights = softmax(brute_force_log_partial_likelihood(eta, table["time"], table["event"]))
+    mean = weights @ beta
+
+    fit = bcc.fit(FORMULA, table, prior=Normal(0, 0.6), draws=4000)
+    assert_posterior(fit, mean, np.sqrt(weights @ (beta - mean) ** 2), ess=1 / (weights @ weights))
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,8 @@ def test_every_public_name_is_documented_and_so_is_every_argument_that_it_descri
             undocumented.append(path)
         if bracket and (section := re.search(r"^( *)Args:\n((?:\1 +.*\n)+)", text + "\n", re.M)):
             described = set(re.findall(rf"^{section[1]}    \**(\w+):", section[2], re.M))
-            stale += [
-                (path, name) for name in described ^ set(inspect.signature(found).parameters) - {"self"}
-            ]
+            taken = set(inspect.signature(found).parameters) - {"self"}
+            if "not described here are those of `fit`" in text:
+                described |= taken & set(inspect.signature(bcc.fit).parameters)
+            stale += [(path, name) for name in described ^ taken]
     assert (undocumented, stale) == ([], [])

@@ -39,7 +39,6 @@ class PseudoMarginal:
 
 
 SamplerArgument = Literal["auto", "nuts"] | PseudoMarginal
-Sampler = SamplerArgument
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ QUADRATURE_TOLERANCE = 0.02
 
 _PROBES, _REPEATS = 8, 3
 _NOISY, _TOO_NOISY_TO_TILT = 0.15, 1.2
-_FEWEST_EVENTS_FOR_LEVELS = 20
+_FEWEST_EVENTS_FOR_TOTALS = 20
 
 
 class Target(NamedTuple):
@@ -60,7 +60,7 @@ def integrated_target(
     grid: Grid,
     problems: Sequence[Problem],
     order: int = FIRST_ORDER,
-    with_levels: bool = False,
+    with_totals: bool = False,
     sample_size: int = 0,
     while_compiling: Callable[[IntegratedEstimator], None] = lambda estimator: None,
 ) -> Target:
@@ -70,7 +70,7 @@ def integrated_target(
         grid: Where to work.
         problems: Of one shape.
         order: The least order of the row integrals.
-        with_levels: Move the hazard's totals into the position, even if the estimate is quiet without.
+        with_totals: Move the hazard's totals into the position, even if the estimate is quiet without.
         sample_size: The fewest people who may stand in for a large block. Zero keeps everyone.
         while_compiling: Is told of each estimator that is tried, whose shape the result may have.
     """
@@ -78,7 +78,7 @@ def integrated_target(
     sample_size, few = stand_ins.first_size(problems[0], whole, sample_size), None
     if stand_ins.are_worthwhile(whole, sample_size):
         few = stand_ins.sampled(problems, whole, sample_size)
-    target = _whitened(grid, problems, grid.place(few or whole), with_levels, while_compiling)
+    target = _whitened(grid, problems, grid.place(few or whole), with_totals, while_compiling)
     if target.estimator.remainder is None:
         return target
 
@@ -94,14 +94,14 @@ def integrated_target(
         if error <= QUADRATURE_TOLERANCE / 2:
             return Target(few, target.noise_sd, exact.draw.jumps[:, 0], whole, sample_size)
         sample_size *= 2 if error < QUADRATURE_TOLERANCE else 4
-    return _whitened(grid, problems, whole, with_levels, while_compiling)
+    return _whitened(grid, problems, whole, with_totals, while_compiling)
 
 
 def _whitened(
     grid: Grid,
     problems: Sequence[Problem],
     estimator: IntegratedEstimator,
-    with_levels: bool,
+    with_totals: bool,
     while_compiling: Callable[[IntegratedEstimator], None],
 ) -> Target:
     """Fit the Gaussian, raising the order and adding totals as far as they are needed."""
@@ -119,11 +119,11 @@ def _whitened(
             continue
         noise_sd = log_estimate_sd(grid, estimator, probes)
         centre = survey.at_points(grid, estimator, 0 * probes[:, :1]).draw
-        if not can_add_levels(problems, estimator) or not (with_levels or is_noisy(noise_sd)):
+        if not can_add_totals(problems, estimator) or not (with_totals or is_noisy(noise_sd)):
             return Target(estimator, noise_sd, centre.jumps[:, 0])
         if estimator.route is not None and np.median(noise_sd) > _TOO_NOISY_TO_TILT:
             estimator = _with_route_totals(problems, estimator, centre.beta[:, 0])
-        estimator, is_near = _with_levels(problems, estimator), False
+        estimator, is_near = _with_run_totals(problems, estimator), False
 
 
 def _probes(estimator: IntegratedEstimator) -> survey.Points:
@@ -132,9 +132,9 @@ def _probes(estimator: IntegratedEstimator) -> survey.Points:
     return np.repeat(np.random.default_rng(0).standard_normal((1, _PROBES, size)), cohorts, axis=0)
 
 
-def can_add_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> bool:
+def can_add_totals(problems: Sequence[Problem], estimator: IntegratedEstimator) -> bool:
     events = min(problem.cohort.event.sum() for problem in problems)
-    return estimator.totals is None and events >= _FEWEST_EVENTS_FOR_LEVELS
+    return estimator.totals is None and events >= _FEWEST_EVENTS_FOR_TOTALS
 
 
 def is_noisy(noise_sd: Sequence[float] | np.ndarray) -> bool:
@@ -213,11 +213,11 @@ def _refined(
     return replace(estimator, order=2 * estimator.order) if estimator.order < LAST_ORDER else None
 
 
-def _with_levels(problems: Sequence[Problem], estimator: IntegratedEstimator) -> IntegratedEstimator:
+def _with_run_totals(problems: Sequence[Problem], estimator: IntegratedEstimator) -> IntegratedEstimator:
     runs = [problem.runs() for problem in problems]
     count = 1 + max(int(each.max()) for each in runs)
-    levels = stack([RunTotals.of(each, count, estimator.event_slot.shape[1]) for each in runs])
-    return _lengthened(replace(estimator, totals=levels), count)
+    totals = stack([RunTotals.of(each, count, estimator.event_slot.shape[1]) for each in runs])
+    return _lengthened(replace(estimator, totals=totals), count)
 
 
 def _with_route_totals(

@@ -17,7 +17,7 @@ __all__ = ["QUADRATURE_TOLERANCE", "Target", "fresh_noise"]
 Request = dict[str, Any]
 """What is asked of set-up. Checkpoints store it as JSON, and only this module looks inside."""
 
-FIRST_REQUEST: Request = {"order": setup.FIRST_ORDER, "with_levels": False, "sample_size": stand_ins.FEWEST}
+FIRST_REQUEST: Request = {"order": setup.FIRST_ORDER, "with_totals": False, "sample_size": stand_ins.FEWEST}
 
 
 class Probe(NamedTuple):
@@ -97,11 +97,11 @@ def finer(problems: Sequence[Problem], target: Target, found: Probe, mixes_badly
     if (
         needs_more_people
         or needs_order
-        or (mixes_badly and is_noisy and setup.can_add_levels(problems, estimator))
+        or (mixes_badly and is_noisy and setup.can_add_totals(problems, estimator))
     ):
         return {
             "order": estimator.order * (2 if needs_order else 1),
-            "with_levels": is_noisy,
+            "with_totals": is_noisy,
             "sample_size": target.stand_ins * (4 if needs_more_people else 1),
         }
     return None

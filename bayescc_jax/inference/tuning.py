@@ -45,7 +45,8 @@ def tuned(grid: Grid, estimator: Estimator, algorithm: int, seed: int) -> Pseudo
     if not options:
         raise DataError(
             f"Algorithm {algorithm} would stick on this cohort: even with B={_SIZES[-1]}, the noise in its "
-            f"log ratio has SD {sds.min():.1f}. Use {'algorithm=3 or ' if algorithm < 3 else ''}sampler='auto'."
+            f"log ratio has SD {sds.min():.1f}. "
+            f"Use {'algorithm=3 or ' if algorithm < 3 else ''}sampler='auto'."
         )
     return min(options, key=lambda option: option[0])[1]
 

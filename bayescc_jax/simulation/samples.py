@@ -50,6 +50,7 @@ def sample_case_cohort(
         A copy of every row, with a 0/1 `subcohort` column.
 
     Examples:
+        >>> from bayescc_jax import simulate_cohort
         >>> study = sample_case_cohort(simulate_cohort(1000), "biomarker", size=100)
         >>> int(study["subcohort"].sum()), len(study)
         (100, 1000)
@@ -122,6 +123,7 @@ def sample_nested_case_control(
         A copy of every row, with a 0/1 column `sampled` that marks the cases and their controls.
 
     Examples:
+        >>> from bayescc_jax import simulate_cohort
         >>> study = sample_nested_case_control(simulate_cohort(1000), "biomarker", match="smoker")
         >>> bool((study["biomarker"].notna() == study["sampled"]).all())
         True

@@ -5,6 +5,7 @@ The exit status is 1 if a section fails or two answers disagree. A missed target
 
 import argparse
 import math
+import shutil
 import sys
 import tempfile
 import time
@@ -28,6 +29,8 @@ def main() -> int:
         wanted = [f"{name}.{suffix}" for name in plan.COHORTS for suffix in ("csv", "json")]
         if absent := [name for name in wanted if not (options.reference / name).is_file()]:
             parser.error(f"{options.reference} lacks {', '.join(absent)}.")
+    if options.nhanes and not options.nhanes.is_file():
+        parser.error(f"{options.nhanes} is not a file.")
     work = plan.ROOT / "benchmarks" / "work" / ("speed-quick" if options.quick else "speed")
     work.mkdir(parents=True, exist_ok=True)
     if not options.report:
@@ -51,7 +54,11 @@ def _measure(sections: list[plan.Section], work: Path, options: argparse.Namespa
         "busy": psutil.cpu_percent(interval=1),
         "machine": machine.describe(),
         "reference": options.reference is not None,
+        "nhanes": options.nhanes is not None,
     }
+    (work / plan.MARKERS_FILE).unlink(missing_ok=True)
+    if options.nhanes:
+        shutil.copyfile(options.nhanes, work / plan.MARKERS_FILE)
     cohorts = options.reference.resolve() if options.reference else work / "cohorts"
     # The report and the plot need a few seconds.
     deadline = math.inf if options.quick else time.monotonic() + 60 * options.minutes - 10
@@ -66,6 +73,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument(
         "--reference", type=Path, metavar="DIR", help="a folder of cohorts; without it they are simulated"
+    )
+    parser.add_argument(
+        "--nhanes", type=Path, metavar="FILE", help="NHANES III's markers; without it they are simulated"
     )
     parser.add_argument(
         "--only",

@@ -12,6 +12,24 @@ Figures = dict[str, Any]
 ROOT = Path(__file__).resolve().parents[2]
 SMALL_COHORTS = ("wilms", "age_scale", "wilms_mixed")
 COHORTS = ("epic_like", *SMALL_COHORTS, "weibull_bootstrap")
+FORMULAS = {
+    "plain": "`hdl`",
+    "other": "Another marker, in the same formula",
+    "spline": "`cr(hdl, df=4)`",
+    "quantiles": "`quantiles(hdl, 4)`",
+    "log": '`trig`, with `Regression(log="trig")`',
+    "spline_and_three": "The spline, and three more markers",
+    "two_logs": "`trig + insulin`, both under log models",
+    "three_genotypes": "Three genotypes, as factors",
+    "five_genotypes": "Five genotypes, as factors",
+    "horseshoe": "19 markers, with `prior=Horseshoe()`",
+    "flexible": '`hdl`, with `imputation="flexible"`',
+    "robust": "`hdl`, with `robust=True`",
+    "spells": "`hdl`, with five rows a person",
+    "competing": "`hdl`, with a competing cause",
+    "periods": "`hdl:period(48, 96)`",
+}
+MARKERS_FILE = "nhanes3.csv"
 
 
 @dataclass(frozen=True)
@@ -50,6 +68,9 @@ SECTIONS = (
     *(Section(f"fit.{name}", "sections.fits:warm", name) for name in SMALL_COHORTS),
     Section("lifelines.epic_like", "sections.fits:beside_lifelines", shares_code=True),
     Section("cold", "sections.cold:measure", limit=300),
+    Section("formulas", "sections.formulas:by_formula", limit=900),
+    *(Section(f"size.{name}", "sections.formulas:by_size", limit=300) for name in ("spline", "robust")),
+    Section("traffic", "sections.formulas:traffic", shares_code=True),
     Section("evaluation", "sections.kernels:evaluation", shares_code=True),
     Section("iteration", "sections.kernels:iteration", shares_code=True),
     Section("chains", "sections.kernels:many_chains", "weibull_bootstrap"),
@@ -110,6 +131,11 @@ class Job:
     @property
     def file(self) -> Path:
         return self.cohorts / f"{self.section.cohort}.csv"
+
+    @property
+    def markers(self) -> Path:
+        """NHANES III, if the run was given it."""
+        return self.work / MARKERS_FILE
 
     @property
     def call(self) -> Figures:

@@ -57,7 +57,7 @@ class Results:
             {
                 name: result
                 for name, result in found.stored.items()
-                if all(result["run"][key] == found.newest[key] for key in ("machine", "reference"))
+                if all(result["run"][key] == found.newest[key] for key in ("machine", "reference", "nhanes"))
             }
         )
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from benchmarks.speed import targets as goals
 from benchmarks.speed.measuring import disagreement
-from benchmarks.speed.plan import SMALL_COHORTS
+from benchmarks.speed.plan import FORMULAS, SMALL_COHORTS
 from benchmarks.speed.results import PEERS, Results, Unmeasured, number
 from benchmarks.speed.sections.phases import PHASES
 
@@ -19,10 +19,12 @@ def setting(results: Results) -> str:
     versions += {f"smcfcs {results[n]['version']}" for n in results.stored if "smcfcs" in n and n in results}
     devices = {results[f"fit.{name}"]["devices"] for name in FITTED if f"fit.{name}" in results}
     runs = {each["run"]["started"]: each["run"] for each in results.stored.values()}
+    options = " --reference DIR" * run["reference"] + " --nhanes FILE" * run["nhanes"]
     return _table(
         ["Setting", "Value"],
-        ["Command", f"`python -m benchmarks.speed{' --reference DIR' if run['reference'] else ''}`"],
+        ["Command", f"`python -m benchmarks.speed{options}`"],
         ["Cohorts", "the reference cohorts" if run["reference"] else "simulated stand-ins"],
+        ["Markers", "NHANES III" if run["nhanes"] else "a simulated stand-in"],
         ["Machine", "{processor}, {cores} cores, {memory} GB, {system}".format(**machine)],
         ["JAX devices", ", ".join(sorted(devices)) or "not recorded"],
         ["Versions", ", ".join(versions)],
@@ -37,8 +39,56 @@ def setting(results: Results) -> str:
 
 
 def targets(results: Results) -> str:
+    """For the terminal, and not the page."""
     return _table(
         ["Work", "Measured", "Target", "Met"], *(each.row(results) for each in goals.targets(results))
+    )
+
+
+def formulas(results: Results) -> str:
+    return by_formula(results["formulas"])
+
+
+def by_formula(fits: dict[str, dict]) -> str:
+    def row(name: str, fit: dict) -> list[str]:
+        figures = (fit["first_seconds"], fit["seconds"], fit["seconds"] / fit["plain_seconds"], fit["ess"])
+        return [FORMULAS[name], *map(number, figures), _yes(fit["converged"])]
+
+    return _table(
+        ["Expensive part of the formula", "First call, s", "Warm, s", "Warm / `hdl`", "ESS", "Converged"],
+        *(row(name, fit) for name, fit in fits.items()),
+    )
+
+
+def sizes(results: Results) -> str:
+    def row(label: str, name: str, size: str) -> list[str]:
+        fit = results[f"size.{name}"][size]
+        return [
+            label,
+            f"{fit['rows']:,}",
+            number(fit["seconds"]),
+            number(fit["peak"]),
+            _yes(fit["converged"]),
+        ]
+
+    return _table(
+        ["Fit", "Rows", "Seconds", "Peak memory, GB", "Converged"],
+        *(
+            _attempt(row, FORMULAS[name], name, size)
+            for name in ("spline", "robust")
+            for size in ("one", "ten", "fifty")
+        ),
+    )
+
+
+def traffic(results: Results) -> str:
+    labels = {"set_up": "Set-up and the check of accuracy", "fit": "A whole default fit"}
+    return _table(
+        ["On `epic_like`", "Calls of compiled code", "Other transfers", "MB sent"],
+        *(
+            [labels[name], str(counts["dispatches"]), str(counts["transfers"]), number(counts["bytes"] / 1e6)]
+            for name, counts in results["traffic"].items()
+        ),
     )
 
 
@@ -63,8 +113,10 @@ def fits(results: Results) -> str:
 def cold(results: Results) -> str:
     labels = {
         "script": "A script that calls `fit`",
+        "notebook": "The same after `bcc.enable_cache()`, cache warm",
         "filling": "`bayescc fit`, cache empty",
         "cached": "`bayescc fit`, cache warm",
+        "out": "The same with `--out`: checks, figures and a saved fit",
         "lifelines": "A script that calls lifelines",
     }
 
@@ -84,12 +136,12 @@ def cold(results: Results) -> str:
 
 def peers(results: Results) -> str:
     def row(label: str, peer: str, cohort: str) -> list[str]:
-        section = f"{peer}.{cohort}"
-        rates = (results.figure(section, "rate"), results.peer_rate(peer, cohort))
-        return [label, *map(format, rates), results[section]["basis"]]
+        rate = results.peer_rate(peer, cohort)
+        lead = results.figure(f"fit.{cohort}", "rate") / rate
+        return [label, format(rate), format(lead, " x"), results[f"{peer}.{cohort}"]["basis"]]
 
     return _table(
-        ["Cohort and peer", "ESS/s, one core", "Credited for every core", "Basis"],
+        ["Cohort and peer", "Its ESS/s, credited for every core", "Ours / its", "Basis"],
         *(
             _attempt(row, f"`{cohort}`, {PEERS[peer]}", peer, cohort)
             for cohort in FITTED
@@ -213,7 +265,10 @@ def memory(results: Results) -> str:
     )
 
 
-TABLES = (setting, targets, fits, cold, peers, agreement, kernels, interact, phases, float32, memory)
+TABLES = (
+    *(setting, formulas, sizes, fits, cold, peers, agreement),
+    *(kernels, traffic, interact, phases, float32, memory),
+)
 
 
 def _attempt(row: Callable[..., list[str]], label: str, *arguments: str) -> list[str]:

@@ -4,10 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from benchmarks.speed.plan import SMALL_COHORTS
+from benchmarks.speed.plan import FORMULAS, SMALL_COHORTS
 from benchmarks.speed.results import AT_LEAST, AT_MOST, PEERS, Figure, Results, Unmeasured
 
 _ESS = 1000
+_TIMES_PLAIN = {
+    **dict.fromkeys(("spline", "log", "spline_and_three", "flexible", "robust"), 4),
+    **{
+        "two_logs": 8,
+        "three_genotypes": 8,
+        "five_genotypes": 20,
+        "horseshoe": 12,
+        "spells": 2,
+        "competing": 3,
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -56,9 +67,6 @@ def targets(results: Results) -> list[Target]:
         seconds, shortfall = figure(section, *path, "seconds"), _ESS / figure(section, *path, "ess").value
         return seconds if shortfall <= 1 else replace(seconds * shortfall, marks=frozenset({"extrapolated"}))
 
-    def warm(name: str) -> Figure:
-        return to_ess(yardstick, name) / figure(yardstick, "seconds")
-
     def cold(name: str) -> Figure:
         if "lifelines" not in results["cold"]:
             raise Unmeasured("run `pip install lifelines`")
@@ -73,17 +81,41 @@ def targets(results: Results) -> list[Target]:
         # A peer that did not run might have been the best.
         return best if ran == results.peers(cohort) else replace(best, marks=best.marks | {AT_MOST})
 
+    def growth(name: str) -> list[Target]:
+        section, label = f"size.{name}", FORMULAS[name]
+
+        def tenfold() -> Figure:
+            return figure(section, "ten", "seconds") / figure(section, "one", "seconds")
+
+        peak = partial(figure, section, "fifty", "peak")
+        return [
+            Target(f"{label}: ten times the rows / the original", tenfold, AT_MOST, 12, (section,)),
+            Target(f"{label}: peak memory at fifty times the rows", peak, AT_MOST, 3, (section,), " GB"),
+        ]
+
+    def formula(name: str, above: str, below: str) -> Figure:
+        if name not in results["formulas"] or not results["formulas"][name]["converged"]:
+            raise Unmeasured("it was not run, or did not converge")
+        return ratio("formulas", above, below, name)()
+
     return [
-        Target(
-            "`epic_like`, warm: a default fit, which passes ESS 1,000 / a lifelines fit",
-            partial(warm, "default"),
-            AT_MOST,
-            1,
-            (yardstick,),
+        *(
+            Target(
+                f"{FORMULAS[name]} / `hdl`", partial(formula, name, "seconds", "plain_seconds"), AT_MOST, most
+            )
+            for name, most in _TIMES_PLAIN.items()
         ),
         Target(
-            "The same with `draws=500`, which passes it too",
-            partial(warm, "half"),
+            "Another marker's first fit / a repeat",
+            partial(formula, "other", "first_seconds", "seconds"),
+            AT_MOST,
+            1.4,
+        ),
+        *growth("spline"),
+        *growth("robust"),
+        Target(
+            "`epic_like`, warm: a default fit, which passes ESS 1,000 / a lifelines fit",
+            lambda: to_ess(yardstick, "default") / figure(yardstick, "seconds"),
             AT_MOST,
             1,
             (yardstick,),
@@ -92,6 +124,13 @@ def targets(results: Results) -> list[Target]:
             "A default fit in a cold process / a cold lifelines process", partial(cold, "script"), AT_MOST, 4
         ),
         Target("The same from the command line, its cache warm", partial(cold, "cached"), AT_MOST, 2),
+        Target("The same from a script with `enable_cache`", partial(cold, "notebook"), AT_MOST, 2),
+        Target(
+            "The command line with `--out` / without",
+            lambda: figure("cold", "out", "seconds") / figure("cold", "cached", "seconds"),
+            AT_MOST,
+            1.5,
+        ),
         Target(
             "`epic_like`: ESS a second / one chain of NumPy Algorithm 3, as the paper runs it",
             lambda: figure(epic, "rate") / figure("algorithm_3.epic_like", "rate"),

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import bayescc_jax as bcc
-from bayescc_jax.inference.setup import _with_levels, _with_route_totals
+from bayescc_jax.inference.setup import _with_route_totals, _with_run_totals
 from bayescc_jax.runtime.grid import stack, unstack
 from tests.oracles import brute_force_log_partial_likelihood as brute_force
 from tests.studies import no_padding
@@ -206,7 +206,9 @@ def test_moving_levels_into_the_position_leaves_the_mean_alone():
     table.loc[40:, "z"] = nan
     problem = bcc.Model("Surv(time, event) ~ z", table, imputation="bootstrap")._padded(no_padding)
     plain = problem.integrated(16)
-    split = unstack(_with_levels([problem], _with_route_totals([problem], stack([plain]), np.ones((1, 1)))))
+    split = unstack(
+        _with_run_totals([problem], _with_route_totals([problem], stack([plain]), np.ones((1, 1))))
+    )
     assert min(split.totals.length.size, split.route.totals.length.size) > 1
     first, second = (estimates(each, [[0.8]]) for each in (plain, split))
     assert abs(first.mean() - second.mean()) < 4 * np.hypot(first.std(), second.std()) / np.sqrt(DRAWS)

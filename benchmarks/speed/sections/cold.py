@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -16,11 +17,12 @@ from benchmarks.speed.peers import full_cohort
 from benchmarks.speed.plan import Figures, Job
 from benchmarks.speed.runner import default_environment
 
-_SECONDS_OF_REPEATS = 20
+_SECONDS_OF_REPEATS = 60
 
 _OURS = """
 import pandas as pd
 import bayescc_jax as bcc
+{first_line}
 fit = bcc.fit({formula!r}, pd.read_csv({file!r}), expensive={expensive!r}, auxiliary={auxiliary!r})
 print(fit.summary().to_csv())
 """
@@ -39,9 +41,12 @@ def measure(job: Job) -> Figures:
         environment = default_environment() | dict.fromkeys(("XDG_CACHE_HOME", "LOCALAPPDATA"), folder)
         roles = ["--expensive", *cohort.expensive, "--auxiliary", *cohort.auxiliary]
         command_line = ["-m", "bayescc_jax", "fit", str(job.file), "--formula", cohort.formula, *roles]
+        script = partial(_OURS.format, file=str(job.file), **cohort.call)
         commands = {
-            "script": ["-c", _OURS.format(file=str(job.file), **cohort.call)],
+            "script": ["-c", script(first_line="")],
+            "notebook": ["-c", script(first_line="bcc.enable_cache()")],
             "cached": [*command_line, "--format", "csv"],
+            "out": [*command_line, "--format", "csv", "--out", str(Path(folder, "out")), "--overwrite"],
         }
         if full_cohort.is_installed():
             file = Path(folder, "full.csv")
@@ -53,6 +58,8 @@ def measure(job: Job) -> Figures:
             return timed(lambda: subprocess.check_output(command, env=environment, text=True))
 
         filling = run(commands["cached"])
+        run(commands["out"])
+        run(commands["notebook"])
         # In turns, so that a change in the machine's speed falls on all alike.
         rounds: list[dict[str, tuple[float, str]]] = []
         stop = time.monotonic() + _SECONDS_OF_REPEATS

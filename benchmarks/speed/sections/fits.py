@@ -1,7 +1,6 @@
 """Whole calls to `fit`, from a data frame to the summary."""
 
 import warnings
-from functools import partial
 from importlib.util import find_spec
 from statistics import median
 from typing import Any
@@ -65,26 +64,18 @@ def warm(job: Job) -> Figures:
 
 
 def beside_lifelines(job: Job) -> Figures:
-    """The default overshoots an ESS of 1,000, so `draws=500` is timed too: a call that a user could make."""
     cohort = Cohort.of(job)
-    fits: dict[str, list[Figures]] = {"default": [], "half": []}
+    fits: list[Figures] = []
 
-    def ours(name: str, **options: Any) -> float:
-        fits[name].append(one_fit(cohort, seed=len(fits[name]), **options))
-        return fits[name][-1]["seconds"]
+    def ours() -> float:
+        fits.append(one_fit(cohort, seed=len(fits)))
+        return fits[-1]["seconds"]
 
-    clocks = {
-        "lifelines": full_cohort.clock(cohort),
-        "default": partial(ours, "default"),
-        "half": partial(ours, "half", draws=500),
-    }
-    seconds = in_turns(clocks, job.repeats(7))
+    seconds = in_turns({"lifelines": full_cohort.clock(cohort), "default": ours}, job.repeats(7))
     return {
         "seconds": seconds["lifelines"],
-        "converged": all(fit["converged"] for each in fits.values() for fit in each),
-        **{
-            name: {"seconds": seconds[name], "ess": median(fit["ess"] for fit in fits[name])} for name in fits
-        },
+        "converged": all(fit["converged"] for fit in fits),
+        "default": {"seconds": seconds["default"], "ess": median(fit["ess"] for fit in fits)},
     }
 
 

@@ -12,12 +12,13 @@ from jaxtyping import Array, PyTree
 
 import bayescc_jax as bcc
 from bayescc_jax.estimators.base import Estimator
+from bayescc_jax.inference import run
 from bayescc_jax.inference.chains import Chains
 from bayescc_jax.inference.memory import BLOCK
-from bayescc_jax.inference.run import Run
-from bayescc_jax.inference.samplers import advance
-from bayescc_jax.inference.settings import Sampler, Settings
+from bayescc_jax.inference.settings import SamplerArgument, Settings
 from bayescc_jax.inference.setup import fresh_noise
+from bayescc_jax.inference.state import Job as Sampling
+from bayescc_jax.inference.transitions import advance
 from bayescc_jax.runtime.grid import Grid, stack
 from benchmarks.speed.cohort import Cohort
 from benchmarks.speed.measuring import Clock, clock_of, in_turns
@@ -98,9 +99,10 @@ def _gaussian(estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.asarray(estimator.beta(jnp.eye(mean.size)) - mean).T
 
 
-def _chains(model: bcc.Model, sampler: Sampler, count: int) -> Chains:
+def _chains(model: bcc.Model, sampler: SamplerArgument, count: int) -> Chains:
     settings = Settings.checked(sampler, count, BLOCK, None, 0, "float64")
-    return Run([model._problem], settings, Grid()).new_wave(0)
+    job = Sampling([model._problem], settings, Grid())
+    return run.new_chains(job, run.set_up(job), job.first_sampler)
 
 
 def _per_iteration(chains: Chains, draws: int, shares: int) -> Clock:

@@ -74,6 +74,7 @@ def measure(job: Job) -> Figures:
 
         import bayescc_jax as bcc
 
+        clock.charging(IMPORT, getattr)(bcc, "fit")  # The package imports its parts on first use.
         _instrument(clock)
         frame = clock.charging(DATA, pd.read_csv)(job.file)
 
@@ -90,17 +91,17 @@ def measure(job: Job) -> Figures:
 def _instrument(clock: Clock) -> None:
     import jax
 
-    from bayescc_jax.inference.run import Run
+    from bayescc_jax.inference import run
     from bayescc_jax.model import Model
     from bayescc_jax.runtime.grid import Grid
 
     for owner, name, phase in (
         (Model, "__init__", DATA),
         (jax, "eval_shape", TRACING),
-        (Run, "set_up", MODE),
-        (Run, "_warm_up", WARM_UP),
-        (Run, "sample", SAMPLING),
-        (Run, "diagnose", DIAGNOSTICS),
+        (run, "set_up", MODE),
+        (run, "warm_up", WARM_UP),
+        (run, "sample", SAMPLING),
+        (run, "assess", DIAGNOSTICS),
     ):
         setattr(owner, name, clock.charging(phase, getattr(owner, name)))
     trace = clock.charging(TRACING, Grid._program)
