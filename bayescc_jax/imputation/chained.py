@@ -24,6 +24,7 @@ from bayescc_jax.imputation.normal import (
 from bayescc_jax.imputation.scales import Scale, rescaled
 from bayescc_jax.imputation.truncation import truncated
 from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.reductions import repeated, thin_product
 
 MOST_COLUMNS_ON_NODES = 3
 _FAR = 1e15  # Stands for an infinite bound, whose gradient would be NaN.
@@ -187,22 +188,24 @@ class ChainedRegression(ImputationModel):
                 known = rows.codes[index]
                 possible = (known < 0) | (known == np.arange(counts[index])[:, None, None])
                 log_probability = jnp.where(possible, log_probability, -jnp.inf)
-            log_weight = (log_weight + log_probability).swapaxes(0, 1).reshape(-1, log_probability.shape[-1])
+            log_weight = (log_weight + log_probability).reshape(-1, log_probability.shape[-1])
 
         codes = _combinations(counts)
         mean = {c: jnp.asarray(self.levels[c], dtype)[k] for c, k in zip(self.discrete, codes, strict=True)}
         loading = {}
         if parameters.normal is not None:
-            centre, root, log_density = self._conditional_normal(parameters.normal, rows, codes)
-            log_weight += log_density
+            means, root, log_density = self._conditional_normal(parameters.normal, rows, codes)
+            centre, log_weight = list(means), log_weight + log_density
             held = self.bent if rows.upper is None else self.bounded
             for index in range(held):
-                normal, log_mass = self._column_nodes(index, held, order, centre, root, rows)
+                normal, log_mass = self._column_nodes(index, held, order, centre[index], root, rows)
                 count = normal.shape[1]
-                centre = centre[:, :, None] + root[:, index, None] * normal
-                centre = centre.reshape(len(centre), -1, centre.shape[-1])
+                centre = [
+                    (repeated(own, count).swapaxes(0, 1) + slope[:, None] * normal).reshape(-1, own.shape[-1])
+                    for own, slope in zip(centre, root[:, index], strict=True)
+                ]
                 log_weight = log_weight[:, None] + log_mass
-                log_weight = log_weight.reshape(centre.shape[1], -1)
+                log_weight = log_weight.reshape(len(centre[0]), -1)
                 mean = {column: jnp.repeat(each, count, axis=0) for column, each in mean.items()}
             mean.update(zip(self.continuous, centre, strict=True))
             loading = dict(zip(self.continuous[held:], root[held:, held:], strict=True))
@@ -242,7 +245,7 @@ class ChainedRegression(ImputationModel):
             return nodes, log_weights
         edges = jnp.pad(cuts, 1, constant_values=(-_FAR, _FAR))[:, None, None]
         upper = edges[1:] if rows.upper is None else jnp.minimum(edges[1:], rows.upper[index])
-        normal, log_mass = _within(nodes, centre[index][:, None, None], root[index, index], edges[:-1], upper)
+        normal, log_mass = _within(nodes, centre[:, None, None], root[index, index], edges[:-1], upper)
         shape = (len(normal), -1, normal.shape[-1])
         return normal.reshape(shape), (log_mass + log_weights).reshape(shape)
 
@@ -251,7 +254,7 @@ class ChainedRegression(ImputationModel):
     ) -> Array:
         """Shape (outputs, components, rows), given earlier columns' codes that broadcast to those two."""
         start = len(rows.predictors)
-        linear = (coefficients[:, :start] @ rows.predictors)[:, None]
+        linear = thin_product(coefficients[:, :start], rows.predictors)[:, None]
         for code, count in zip(codes, self._level_counts, strict=False):
             slopes, shares = (
                 coefficients[:, start : start + count - 1],
@@ -289,8 +292,11 @@ def level_codes(levels: Levels, discrete: tuple[int, ...], values: np.ndarray) -
 
 
 def _combinations(counts: list[int]) -> list[np.ndarray]:
-    """Every combination of levels: for each column, its code in each, with shape (combinations, 1)."""
-    return [grid.reshape(-1, 1) for grid in np.indices(counts)]
+    """Every combination of levels: for each column, its code in each, with shape (combinations, 1).
+
+    The last column varies slowest, so that adding one needs no transposing.
+    """
+    return [grid.reshape(-1, 1) for grid in np.indices(counts[::-1])[::-1]]
 
 
 def _within(noise: Array, mean: Array, sd: Array, lower: Array | float, upper: Array) -> tuple[Array, Array]:

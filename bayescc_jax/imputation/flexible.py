@@ -12,7 +12,7 @@ from bayescc_jax.imputation.base import Imputation
 from bayescc_jax.imputation.bins import Bins, bins_of_levels, cut_into_bins
 from bayescc_jax.imputation.regressors import Regressors
 from bayescc_jax.imputation.tilt import UNSEEN_SLOPE_SD, TiltTerms, fit_to_bins
-from bayescc_jax.imputation.tilted import TiltedBins, TiltedColumn
+from bayescc_jax.imputation.tilted import Seen, TiltedBins, TiltedColumn
 from bayescc_jax.imputation.usage import Usage
 from bayescc_jax.runtime.padding import Padding, pad
 
@@ -51,7 +51,8 @@ class Flexible(Imputation):
         inputs = cheap = regressors(measurements.predictors[people])
         bent = len(regressors.bent)
         input_sd = np.repeat([LINE_SD, SCORE_SD, SHRUNK_SD], [len(cheap) - 2 * bent, bent, bent])
-        chain, outcomes, at_mode = [], [], 0.0
+        chain, seen, at_mode = [], [], 0.0
+        length = padding("measured", int(complete.sum()))
         for number in order:
             bins, size = _bins(usage, number, values[:, number], limits[:, number], count)
             possible = bins.possible(values[:, number], limits[:, number])
@@ -73,19 +74,19 @@ class Flexible(Imputation):
                 complete[assayed],
             )
             chain.append(column)
-            outcomes.append(pad(possible[complete] * 1.0, size).T)
+            outcome = pad(pad(possible[complete] * 1.0, size).T, length)
+            seen.append(Seen(outcome.sum(axis=1), column.features.T @ outcome, outcome.sum(axis=0)))
             at_mode += height
             # A rough stand-in for an unknown bin will do: these fits only centre the parameters' noise.
             chances = possible * bins.share
             inputs = np.vstack([inputs, (chances @ features).T / chances.sum(axis=1)])
             input_sd = np.concatenate([input_sd, own_sd])
 
-        length = padding("measured", int(complete.sum()))
         return TiltedBins(
             chain=tuple(chain),
             regressors=regressors,
             complete=pad(cheap[:, complete], length),
-            outcomes=tuple(pad(each, length) for each in outcomes),
+            seen=tuple(seen),
             at_mode=np.asarray(at_mode),
             order=order,
             parameter_size=sum(each.factor.shape[1] for each in chain),

@@ -9,6 +9,7 @@ from scipy.special import log_softmax
 
 from bayescc_jax.runtime.leaf import Leaf
 from bayescc_jax.runtime.padding import pad
+from bayescc_jax.runtime.reductions import log_total, thin_product
 
 INTERCEPT_PRIOR_SD = 5.0
 SLOPE_PRIOR_SD = 2.5
@@ -60,11 +61,14 @@ def log_probabilities(logits: Float[Array, "logits *rows"]) -> Float[Array, "lev
     """The log probability of every level, the first included."""
     if isinstance(logits, np.ndarray):
         return log_softmax(np.concatenate([np.zeros_like(logits[:1]), logits]), axis=0)
+    # Not by concatenating, which keeps XLA from vectorising whatever is fused with it.
+    indicators = np.eye(1 + len(logits), dtype=logits.dtype)[1:].reshape(
+        len(logits), -1, *[1] * (logits.ndim - 1)
+    )
     if len(logits) == 1:
-        # Not by concatenating, which keeps XLA from vectorising whatever is fused with it.
-        level = np.arange(2, dtype=logits.dtype).reshape(2, *[1] * (logits.ndim - 1))
-        return jax.nn.log_sigmoid(-logits) + level * logits
-    return jax.nn.log_softmax(jnp.concatenate([jnp.zeros_like(logits[:1]), logits]), axis=0)
+        return jax.nn.log_sigmoid(-logits) + indicators[0] * logits
+    every = sum(map(jnp.multiply, indicators[1:], logits[1:]), indicators[0] * logits[0])
+    return every - log_total(every)
 
 
 def _prior_precision(predictors: int) -> np.ndarray:
@@ -75,7 +79,7 @@ def _log_density(
     coefficients: Array | np.ndarray, predictors: Array | np.ndarray, outcomes: Array | np.ndarray
 ) -> Array:
     log_prior = -(coefficients**2 * _prior_precision(len(predictors))).sum() / 2
-    return log_prior + (outcomes * log_probabilities(coefficients @ predictors)).sum()
+    return log_prior + (outcomes * log_probabilities(thin_product(coefficients, predictors))).sum()
 
 
 def _newton(predictors: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,16 +4,16 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from bayescc_jax.cohort.measurements import Measurements
 from bayescc_jax.imputation.base import Axes, ImputationModel, Mixture
 from bayescc_jax.imputation.regressors import Regressors
 from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.reductions import log_total, thin_product
 
 MOST_COMBINATIONS = 512
 """Of the columns' bins, that are summed one by one. Beyond it, each person's sum runs over a sample."""
@@ -38,6 +38,14 @@ class TiltedRows(NamedTuple):
     regressors: Float[Leaf, "regressors rows"]
     located: tuple[Located | None, ...]
     jitter: Float[Leaf, "columns rows"] | None
+
+
+class Seen(NamedTuple):
+    """What the likelihood needs of one column, in the rows measured in full. Padding is zero."""
+
+    counts: Float[Leaf, " bins"]
+    features: Float[Leaf, "features rows"]
+    is_real: Float[Leaf, " rows"]
 
 
 class TiltedColumn(eqx.Module):
@@ -74,15 +82,29 @@ class TiltedColumn(eqx.Module):
     def log_probabilities(
         self, coefficients: Array, regressors: Array, carried: Carried
     ) -> Float[Array, "bins components rows"]:
+        logits = self._logits(*self._linear(coefficients, regressors, carried))
+        return logits - log_total(logits)
+
+    def log_likelihood(self, coefficients: Array, regressors: Array, carried: Carried, seen: Seen) -> Array:
+        """That of rows whose bins are known."""
+        base, linear = self._linear(coefficients, regressors, carried)
+        log_totals = log_total(self._logits(base, linear))[0]
+        return seen.counts @ base + jnp.vdot(seen.features, linear) - seen.is_real @ log_totals
+
+    def _logits(self, base: Array, linear: Array) -> Float[Array, "bins components rows"]:
+        return base[:, None, None] + jnp.tensordot(self.features.astype(linear.dtype), linear, 1)
+
+    def _linear(
+        self, coefficients: Array, regressors: Array, carried: Carried
+    ) -> tuple[Float[Array, " bins"], Float[Array, "features components rows"]]:
+        """The bins' own log odds, and each row's coefficients on their features."""
         dtype = regressors.dtype
         slopes, start = self.slopes(coefficients).astype(dtype), len(regressors)
-        linear = (slopes[:, :start] @ regressors)[:, None]
+        linear = thin_product(slopes[:, :start], regressors)[:, None]
         for each in carried:
             linear += jnp.tensordot(slopes[:, start : start + len(each)], each.astype(dtype), 1)
             start += len(each)
-        base = (self.offset + self.shape @ coefficients[: self.bins]).astype(dtype)
-        logits = base[:, None, None] + jnp.tensordot(self.features.astype(dtype), linear, 1)
-        return logits - _log_total(logits)
+        return (self.offset + self.shape @ coefficients[: self.bins]).astype(dtype), linear
 
     def carry(self, codes: Int[Array, "#components #rows"]) -> Float[Array, "features #components #rows"]:
         return jnp.asarray(self.features).T[:, codes]
@@ -106,7 +128,6 @@ class TiltedBins(ImputationModel):
 
     Attributes:
         complete: The regressors of the rows measured in full.
-        outcomes: Their bins, one-hot; all zero in padding.
         at_mode: The restricted posterior's log density at zero noise.
         order: The columns' numbers, in the order in which they are modelled.
     """
@@ -114,7 +135,7 @@ class TiltedBins(ImputationModel):
     chain: tuple[TiltedColumn, ...]
     regressors: Regressors
     complete: Float[Leaf, "regressors rows"]
-    outcomes: tuple[Float[Leaf, "bins rows"], ...]
+    seen: tuple[Seen, ...]
     at_mode: Float[Leaf, ""]
     order: tuple[int, ...] = eqx.field(static=True)
     parameter_size: int = eqx.field(static=True)
@@ -125,10 +146,10 @@ class TiltedBins(ImputationModel):
         parts = jnp.split(noise, np.cumsum([each.factor.shape[-1] for each in self.chain[:-1]], dtype=int))
         parameters = tuple(c.mode + c.factor @ part for c, part in zip(self.chain, parts, strict=True))
         log_ratio, carried = noise @ noise / 2 - self.at_mode, Carried()
-        for column, coefficients, outcome in zip(self.chain, parameters, self.outcomes, strict=True):
-            log_probability = column.log_probabilities(coefficients, self.complete, carried)[:, 0]
-            log_ratio += jnp.vdot(outcome, log_probability) - column.precision @ coefficients**2 / 2
-            carried.append((column.features.T @ outcome)[:, None])
+        for column, coefficients, seen in zip(self.chain, parameters, self.seen, strict=True):
+            log_ratio += column.log_likelihood(coefficients, self.complete, carried, seen)
+            log_ratio -= column.precision @ coefficients**2 / 2
+            carried.append(seen.features[:, None])
         return parameters, log_ratio
 
     def named(self, parameters: tuple[Array, ...]) -> dict[str, Array]:
@@ -231,10 +252,10 @@ class TiltedBins(ImputationModel):
             self.chain, parameters, rows.located, codes, strict=True
         ):
             log_probability = column.log_probabilities(coefficients, rows.regressors, carried)
-            log_total = 0.0 if located is None else _log_total(_within(log_probability, located))
-            log_known, log_free = log_known + log_total, log_free + _at(log_probability, code) - log_total
+            log_mass = 0.0 if located is None else log_total(_within(log_probability, located))
+            log_known, log_free = log_known + log_mass, log_free + _at(log_probability, code) - log_mass
             carried.append(column.carry(code))
-        return codes, log_known + log_free - logsumexp(log_free, axis=0)
+        return codes, log_known + log_free - log_total(log_free)
 
     def _draw(
         self, parameters: tuple[Array, ...], rows: TiltedRows, uniforms: Float[Array, "columns draws rows"]
@@ -251,8 +272,8 @@ class TiltedBins(ImputationModel):
             log_probability = column.log_probabilities(coefficients, rows.regressors, carried)
             if located is not None:
                 log_probability = _within(log_probability, located)
-                log_total = _log_total(log_probability)
-                log_probability, log_known = log_probability - log_total, log_known + log_total
+                log_mass = log_total(log_probability)
+                log_probability, log_known = log_probability - log_mass, log_known + log_mass
             triangle = np.tri(column.bins, dtype=log_probability.dtype)
             cumulative = jnp.tensordot(triangle, jnp.exp(log_probability), 1)
             # Scaled, so that rounding cannot carry a draw into the padding.
@@ -262,12 +283,6 @@ class TiltedBins(ImputationModel):
             codes.append(code)
             carried.append(column.carry(code))
         return codes, log_known, log_chosen
-
-
-def _log_total(logits: Float[Array, "bins *rest"]) -> Float[Array, "*rest"]:
-    """`logsumexp` over the bins. As a matrix product, the sum leaves the exponentials vectorised."""
-    top = jax.lax.stop_gradient(logits).max(axis=0)
-    return top + jnp.log(jnp.tensordot(jnp.ones(len(logits), logits.dtype), jnp.exp(logits - top), 1))
 
 
 def _within(log_probability: Float[Array, "bins components rows"], located: Located | None) -> Array:

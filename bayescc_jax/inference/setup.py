@@ -75,25 +75,26 @@ def integrated_target(
         while_compiling: Is told of each estimator that is tried, whose shape the result may have.
     """
     whole = stack([untuned(problem, order) for problem in problems])
-    sample_size, few = stand_ins.first_size(problems[0], whole, sample_size), None
+    sample_size, few = stand_ins.first_size(problems[0], sample_size), None
     if stand_ins.are_worthwhile(whole, sample_size):
         few = stand_ins.sampled(problems, whole, sample_size)
     target = _whitened(grid, problems, grid.place(few or whole), with_totals, while_compiling)
     if target.estimator.remainder is None:
         return target
 
-    whole, expected = stand_ins.centred(grid, grid.place(whole), target.estimator)
-    whole, exact = stand_ins.expanded(grid, whole, retunings=1)
+    exact = stand_ins.centred(grid, grid.place(whole), target.estimator)
+    whole = exact.whole
     while stand_ins.are_worthwhile(whole, sample_size):
-        if (few := stand_ins.sampled(problems, whole, sample_size, expected)) is None:
+        if (few := stand_ins.sampled(problems, whole, sample_size, exact.expected)) is None:
             break
-        few = stand_ins.corrected(grid, grid.place(few), exact)
-        # The remainder holds for this tuning, which the climb would move.
-        few = fit_gaussian(grid, few, is_near=True)._retuned(few._tuning)
+        few = stand_ins.corrected(grid, few, exact)
         error = stand_in_error(grid, few, whole, _probes(few)).max()
         if error <= QUADRATURE_TOLERANCE / 2:
-            return Target(few, target.noise_sd, exact.draw.jumps[:, 0], whole, sample_size)
-        sample_size *= 2 if error < QUADRATURE_TOLERANCE else 4
+            return Target(few, target.noise_sd, exact.steps.draw.jumps[:, 0], whole, sample_size)
+        if exact.axes < whole.location.shape[1]:
+            exact = stand_ins.widened(grid, exact)
+        else:
+            sample_size *= 2 if error < QUADRATURE_TOLERANCE else 4
     return _whitened(grid, problems, whole, with_totals, while_compiling)
 
 

@@ -8,6 +8,7 @@ cohort, and if it is too much the sample grows.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from bayescc_jax.estimators.problem import Problem
 from bayescc_jax.estimators.remainder import Remainder
 from bayescc_jax.estimators.sampled_people import left_out_of_cases, sample_people
 from bayescc_jax.inference import survey
-from bayescc_jax.inference.laplace import rewhitened
+from bayescc_jax.inference.laplace import fit_gaussian, rewhitened
 from bayescc_jax.runtime.grid import Grid, stack
 from bayescc_jax.runtime.padding import pad
 
@@ -31,34 +32,68 @@ _LEAST_SAVING_OF_CHEAP_ROWS = 16
 _LEAST_WORK = 16_000  # In rows times components. Below it, a second program is not worth compiling.
 _GRADIENTS_FOR_A_DRAW = 15  # Under NUTS.
 _NEWTON_STEPS = 4
+_SLIGHT_MISFIT = 0.2
 _STEP = 0.1  # For differences of the gradient, in posterior standard deviations.
 
 Expected = list[tuple[Float[np.ndarray, " rows"], ...]]
 """For each cohort and block of the whole, the events that each row is expected to have."""
 
 
+class Expansion(NamedTuple):
+    """The whole cohort's gradients at the centre, and a short step from it along each of the first axes.
+
+    The prior's axes are often enough. The rest move only the imputation model, of which people with nothing
+    measured say little, and each costs a gradient over everyone.
+
+    Attributes:
+        whole: Its estimator, tuned at the centre.
+        slope_at_centre: What the gradient is there if the Gaussian is well placed. Skew keeps it from zero.
+    """
+
+    whole: IntegratedEstimator
+    steps: Ascent
+    expected: Expected
+    slope_at_centre: Float[np.ndarray, "cohorts size"]
+
+    @property
+    def axes(self) -> int:
+        return self.steps.value.shape[1] - 1
+
+    @property
+    def is_whitened(self) -> bool:
+        """Whether the Gaussian of the rough stand-ins suits the whole cohort too."""
+        gradients = self.steps.gradient
+        curvature = (gradients[:, :1] - gradients[:, 1:]) / _STEP
+        misfits = curvature - np.eye(*curvature.shape[1:]), gradients[:, 0] - self.slope_at_centre
+        return all(
+            (np.linalg.norm(each.reshape(len(each), -1), axis=1) < _SLIGHT_MISFIT).all() for each in misfits
+        )
+
+
 def are_worthwhile(whole: IntegratedEstimator, size: int) -> bool:
     if not size or whole.route is None or not whole.route.is_deterministic_in_rows:
         return False
-    work = (whole.route.components(whole.order) or 0) * (
+    per_row = (whole.route.components(whole.order) or 0) * (
         _GRADIENTS_FOR_A_DRAW if whole.prior.has_long_tails else 1
     )
-    # Where a row is as cheap as it can be, the rest of an evaluation takes up much of what is saved.
-    fewest = size * (_LEAST_SAVING if work > 1 else _LEAST_SAVING_OF_CHEAP_ROWS)
-    return (
-        work * sum(each.count.shape[-1] for each in whole.blocks if each.count.shape[-1] >= fewest)
-        >= _LEAST_WORK
-    )
+    total = 0.0
+    for block in whole.blocks:
+        rows, further = block.count.shape[-1], block.exposure.further
+        work = per_row * rows + (0 if further is None else further.strand.shape[-1])
+        # Where a row is as cheap as it can be, the rest of an evaluation takes up much of what is saved.
+        total += work * (rows >= size * (_LEAST_SAVING if work > rows else _LEAST_SAVING_OF_CHEAP_ROWS))
+    return total >= _LEAST_WORK
 
 
-def first_size(problem: Problem, whole: IntegratedEstimator, least: int) -> int:
+def first_size(problem: Problem, least: int) -> int:
     """A power of two that is likely to be enough, since each size that is tried is compiled.
 
     What the remainder leaves out is cubic in the predictors, so it grows quickly with their number. And
     stand-ins cost next to nothing while they are far fewer than the people measured.
     """
-    predictors = problem.cohort.measurements.predictors.shape[1]
-    wanted = max(least, min(8 * predictors**2.5, _MOST_AT_FIRST), whole.measured.cells.shape[-1] / 12)
+    measurements = problem.cohort.measurements
+    predictors = measurements.predictors.shape[1]
+    wanted = max(least, min(8 * predictors**2.5, _MOST_AT_FIRST), measurements.complete.sum() / 12)
     return least and 2 ** round(math.log2(wanted))
 
 
@@ -90,10 +125,11 @@ def like(estimator: IntegratedEstimator, other: IntegratedEstimator) -> Integrat
     )
 
 
-def centred(
-    grid: Grid, whole: IntegratedEstimator, rough: IntegratedEstimator
-) -> tuple[IntegratedEstimator, Expected]:
-    """The whole cohort's estimator, tuned, with the Gaussian of rough stand-ins moved to its own centre."""
+def centred(grid: Grid, whole: IntegratedEstimator, rough: IntegratedEstimator) -> Expansion:
+    """The whole cohort's expansion along the prior's axes, under the Gaussian of rough stand-ins.
+
+    That Gaussian is first moved to the whole cohort's own centre.
+    """
     origin = np.zeros(rough.location.shape)[:, None]
     slope_at_centre = survey.at_points(grid, rough, origin).gradient[:, 0]
     whole = like(whole, rough)
@@ -103,26 +139,27 @@ def centred(
         whole = rewhitened(whole, step, np.eye(step.shape[1])[None])
         if np.abs(step).max() < 1:
             break
-    return whole, list(zip(*found.expected, strict=True))
+    whole, steps = survey.retuned(grid, whole, 1, _steps(whole, whole.prior.size))
+    return Expansion(whole, steps.points, list(zip(*found.expected, strict=True)), slope_at_centre)
 
 
-def expanded(
-    grid: Grid, estimator: IntegratedEstimator, retunings: int
-) -> tuple[IntegratedEstimator, Ascent]:
-    """An estimator tuned at its centre, and its gradients there and a short step along each axis."""
-    cohorts, size = estimator.location.shape
-    points = np.broadcast_to(_STEP * np.eye(size + 1, size, -1), (cohorts, size + 1, size))
-    estimator, found = survey.retuned(grid, estimator, retunings, points)
-    return estimator, found.points
+def widened(grid: Grid, exact: Expansion) -> Expansion:
+    """The expansion along every axis."""
+    rest = survey.at_points(grid, exact.whole, _steps(exact.whole, None)[:, 1 + exact.axes :])
+    return exact._replace(steps=jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), exact.steps, rest))
 
 
-def corrected(grid: Grid, few: IntegratedEstimator, exact: Ascent) -> IntegratedEstimator:
-    """Stand-ins tuned at their centre, with the remainder that matches them to the whole's `expanded`."""
-    few, rough = expanded(grid, few, retunings=6)
+def corrected(grid: Grid, few: IntegratedEstimator, expansion: Expansion) -> IntegratedEstimator:
+    """Stand-ins tuned at their centre, with the remainder that matches them to the whole's expansion."""
+    few, found = survey.retuned(grid, grid.place(few), 6, _steps(few, expansion.axes))
+    exact, rough = expansion.steps, found.points
     origin, score = exact.parameters[:, 0], exact.score - rough.score
-    # A prior may have more coordinates than terms, so the slopes in the parameters are by least squares.
-    to_slopes = np.linalg.pinv(exact.parameters[:, 1:] - origin[:, None])
-    curvature = to_slopes @ (score[:, 1:] - score[:, :1])
+    moves, changes = exact.parameters[:, 1:] - origin[:, None], score[:, 1:] - score[:, :1]
+    # The axes that were not stepped along move only the last parameters, so the others say how far each step
+    # is taken. A prior may have more coordinates than terms, so that is by least squares.
+    is_moved = np.arange(origin.shape[1]) < origin.shape[1] - (few.location.shape[1] - expansion.axes)
+    to_steps = np.linalg.pinv(moves * is_moved)
+    half = to_steps @ (changes - changes @ moves.mT @ to_steps.mT / 2)
     with np.errstate(all="ignore"):
         log_ratio = np.nan_to_num(np.log(exact.draw.jumps / rough.draw.jumps), posinf=0, neginf=0)
     assert few.remainder is not None
@@ -132,8 +169,16 @@ def corrected(grid: Grid, few: IntegratedEstimator, exact: Ascent) -> Integrated
         origin=origin,
         value=exact.value[:, 0] - rough.value[:, 0] + np.vecdot(linear, origin),
         gradient=score[:, 0] + linear,
-        curvature=(curvature + curvature.mT) / 2,
+        curvature=half + half.mT,
         log_jump_ratio=log_ratio[:, 0],
-        log_jump_slopes=to_slopes @ (log_ratio[:, 1:] - log_ratio[:, :1]),
+        log_jump_slopes=to_steps @ (log_ratio[:, 1:] - log_ratio[:, :1]),
     )
-    return grid.place(replace(few, remainder=remainder))
+    few = grid.place(replace(few, remainder=remainder))
+    # The remainder holds for this tuning, which a climb would move.
+    return few if expansion.is_whitened else fit_gaussian(grid, few, is_near=True)._retuned(few._tuning)
+
+
+def _steps(estimator: IntegratedEstimator, axes: int | None) -> survey.Points:
+    """The origin, and then a short step along each of the first axes."""
+    cohorts, size = estimator.location.shape
+    return np.repeat(_STEP * np.eye(1 + (axes or size), size, -1)[None], cohorts, axis=0)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bayescc_jax.imputation.atoms import Atoms
 from bayescc_jax.integrals import chebyshev
-from bayescc_jax.integrals.components import computed_once, max_components, sum_components
 from bayescc_jax.integrals.row_integrals import LARGEST_TABLE, normal_log_survival
+from bayescc_jax.runtime.reductions import log_total, repeated, shifted_exp, sum_components
 
 
 class Law(eqx.Module):
@@ -81,16 +81,13 @@ class MixtureLaw(Law):
             return risk[0]
         # E[exp(eta)] need not exist, as with a log-normal covariate, so each component is weighted by
         # a rough chance of surviving it.
-        weight = _shifted_exp(self.log_weight)[0]
+        weight = shifted_exp(self.log_weight)[0]
         weight /= 1 + _per_unit_of_risk(expected, weight, self.components.centre) * risk
         return sum_components(weight * risk) / sum_components(weight)
 
     def log_likelihood(self, hazard: Array, event: Array | None, order: int) -> Array:
-        terms = self.log_weight + self.components.log_likelihood(hazard, event, order)
-        if len(terms) == 1:
-            return terms[0]
-        likelihood, shift = _shifted_exp(terms)
-        return shift + jnp.log(sum_components(likelihood))
+        hazard = repeated(hazard, len(self.components.centre))
+        return log_total(self.log_weight + self.components.log_likelihood(hazard, event, order))
 
 
 class StrandsLaw(Law):
@@ -104,7 +101,7 @@ class StrandsLaw(Law):
 
     def typical_risk(self, expected: Array) -> Array:
         risks = [_exp(each) for each in self.eta]
-        weight = _shifted_exp(self.log_weight)[0]
+        weight = shifted_exp(self.log_weight)[0]
         by_strand = zip(expected, self.eta, risks, strict=True)
         weight /= 1 + sum(_per_unit_of_risk(each, weight, eta) * risk for each, eta, risk in by_strand)
         return jnp.stack([sum_components(weight * risk) for risk in risks]) / sum_components(weight)
@@ -115,8 +112,7 @@ class StrandsLaw(Law):
             terms += PointLaw(eta).log_likelihood(
                 hazard[strand], None if event is None else event[strand], order
             )
-        likelihood, shift = _shifted_exp(terms)
-        return shift + jnp.log(sum_components(likelihood))
+        return log_total(terms)
 
 
 class SharedAtomsLaw(Law):
@@ -171,11 +167,3 @@ def _per_unit_of_risk(expected: Array, weight: Array, eta: Float[Array, "compone
 def _exp(eta: Array) -> Array:
     """Capped, since a far quadrature node must give a zero likelihood and not NaN."""
     return jnp.exp(jnp.minimum(eta, 200 if eta.dtype == jnp.float64 else 35))
-
-
-def _shifted_exp(terms: Float[Array, "components rows"]) -> tuple[Array, Float[Array, " rows"]]:
-    """exp(terms - shift), and the shift, which is each row's largest term."""
-    terms = computed_once(terms)
-    largest = max_components(jax.lax.stop_gradient(terms))
-    shift = jnp.where(jnp.isfinite(largest), largest, 0)
-    return jnp.exp(terms - shift), shift

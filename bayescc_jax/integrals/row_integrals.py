@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from scipy.special import roots_hermitenorm
 
 from bayescc_jax.integrals import chebyshev
-from bayescc_jax.integrals.components import sum_components
+from bayescc_jax.runtime.reductions import sum_components
 from bayescc_jax.runtime.tracing import full_precision
 
 LARGEST_TABLE = 128

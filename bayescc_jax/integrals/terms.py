@@ -23,6 +23,7 @@ from bayescc_jax.cohort.expression import (
 from bayescc_jax.imputation.base import ImputationModel, Mixture
 from bayescc_jax.imputation.scales import rewritten
 from bayescc_jax.runtime.leaf import Leaf
+from bayescc_jax.runtime.reductions import repeated
 from bayescc_jax.runtime.tracing import full_precision
 
 _LONG_EXPRESSION = 16  # Nodes.
@@ -86,7 +87,8 @@ class Terms(eqx.Module):
         self, beta: Float[Array, " terms"], values: Sequence[Any]
     ) -> Float[Array, "*components rows"]:
         """The linear predictor, given an array for each expensive column that broadcasts with the rows."""
-        return self.cheap_part(beta) + self.expensive_part(beta, values)
+        cheap, expensive = self.cheap_part(beta), self.expensive_part(beta, values)
+        return (repeated(cheap, len(expensive)) if expensive.ndim == cheap.ndim + 1 else cheap) + expensive
 
     def of_draw(self, beta: Array, values: Float[Array, "columns rows"]) -> Float[Array, "*strands rows"]:
         """The linear predictor at one value for each row."""
