@@ -1,5 +1,6 @@
 """The `bayescc` command. Results go to stdout, and all else to stderr."""
 
+import gc
 import os
 import signal
 import sys
@@ -18,10 +19,18 @@ def run() -> NoReturn:
     # Compiled libraries turn a KeyboardInterrupt during their import into other errors, or swallow it.
     if (handler := signal.getsignal(signal.SIGINT)) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _abandon)
-    if (status := main(on_ready=lambda: signal.signal(signal.SIGINT, handler))) == INTERRUPTED:
+    gc.disable()  # What imports make is never garbage, and searching it takes a sixth of their time.
+
+    def on_ready() -> None:
+        signal.signal(signal.SIGINT, handler)
+        gc.freeze()
+        gc.enable()
+
+    if (status := main(on_ready=on_ready)) == INTERRUPTED:
         # A normal exit would wait for any compilation to finish, which can take many seconds.
         console.flush()
         os._exit(status)
+    gc.freeze()  # Nor need the exit search it.
     sys.exit(status)
 
 

@@ -8,8 +8,8 @@ serves as well as an exact one.
 import math
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from jaxtyping import Float
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from bayescc_jax.errors import DataError
@@ -65,7 +65,9 @@ def bridge(
     def imbalance(log_constant: float) -> float:
         return expit(at_reference - log_constant).mean() - expit(log_constant - at_draws).mean()
 
-    found = brentq(imbalance, min(at_draws.min(), at_reference.max()) - 50, at_draws.max() + 50)
+    found = scipy.optimize.brentq(
+        imbalance, min(at_draws.min(), at_reference.max()) - 50, at_draws.max() + 50
+    )
     theirs, ours = expit(at_reference - found), expit(found - at_draws)
     if not theirs.sum() >= _LEAST_OVERLAP:
         raise DataError(_TOO_FAR_FROM_NORMAL)

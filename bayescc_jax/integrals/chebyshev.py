@@ -1,7 +1,5 @@
 """Smooth functions on many rows, from their values at a few nodes."""
 
-from functools import reduce
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
 from bayescc_jax.runtime.padding import pad
+from bayescc_jax.runtime.reductions import sum_components
 from bayescc_jax.runtime.tracing import full_precision
 
 
@@ -52,7 +51,7 @@ def even_nodes(x: Float[Array, "*rows"], order: int) -> tuple[Float[Array, " ord
 def interpolate(
     values: Float[Array, "order *functions"],
     argument: Float[Array, "*rows"],
-    which: Int[Array, "*rows"] | int | None = None,
+    which: Int[Array | np.ndarray, "*rows"] | int | None = None,
 ) -> Float[Array, "*rows"]:
     """The polynomial through `values` at the nodes. Of several, `which` picks each row's.
 
@@ -79,10 +78,11 @@ def interpolate_twice(
     values: Float[Array, "few order"], first: Float[Array, "*#rows"], second: Float[Array, "*#rows"]
 ) -> Float[Array, "*rows"]:
     """The polynomial in two arguments through `values` on the grid of their nodes."""
-    in_second = [interpolate(each, second) for each in jnp.unstack(_powers(_series(values)))]
-    value = reduce(lambda value, coefficient: value * first + coefficient, reversed(in_second))
-    # Fused with what follows, this is too long for XLA to vectorise.
-    return jax.lax.optimization_barrier(value)
+    few, (first, second) = np.arange(len(values)), jnp.broadcast_arrays(first, second)
+    few = few.reshape(-1, *[1] * second.ndim)
+    # The polynomials in the second argument lie along an axis. Written out in turn, they are not vectorised.
+    in_second = interpolate(_powers(_series(values)).T, second, few)
+    return sum_components(in_second * _monomials(first, few))
 
 
 def _series(values: Array) -> Array:
@@ -104,6 +104,13 @@ def _halved(series: Array) -> tuple[Array, Array]:
     return upper.at[1:].multiply(2), lower.at[1:].subtract(upper[:0:-1])
 
 
+def _monomials(argument: Array, exponents: np.ndarray) -> Array:
+    monomials, square = jnp.ones((), argument.dtype), argument
+    for bit in range(int(exponents.max()).bit_length()):
+        monomials, square = monomials * jnp.where(exponents >> bit & 1, square, 1), square * square
+    return monomials
+
+
 @jax.custom_jvp
 @jax.jit
 def _horner(powers: Float[Array, "order *#rows"], argument: Float[Array, "*#rows"]) -> Array:
@@ -119,10 +126,7 @@ def _horner_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Two more polynomials. Differentiating the loop would store every step for every row."""
     (powers, argument), (d_powers, d_argument) = primals, tangents
     slope = _horner((powers.T * np.arange(len(powers), dtype=argument.dtype)).T[1:], argument)
-    exponents = np.arange(len(powers)).reshape(-1, *[1] * slope.ndim)
-    monomials, square = jnp.ones((), argument.dtype), argument
-    for bit in range((len(powers) - 1).bit_length()):
-        monomials, square = monomials * jnp.where(exponents >> bit & 1, square, 1), square * square
+    monomials = _monomials(argument, np.arange(len(powers)).reshape(-1, *[1] * slope.ndim))
     if d_powers.ndim == 1:
         return _horner(*primals), slope * d_argument + jnp.tensordot(d_powers, monomials, 1)
     return _horner(*primals), slope * d_argument + jnp.sum(d_powers * monomials, axis=0)

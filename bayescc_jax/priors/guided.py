@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its parts load on first use.
 from jaxtyping import Array, Float
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtr, ndtri
 
 from bayescc_jax.errors import DataError
@@ -62,7 +62,7 @@ class GuidedBlock(PilotedBlock):
         peaks = log_parts.max(axis=1)
         masses = np.stack(
             [
-                cumulative_trapezoid(each, values, axis=0, initial=0)
+                scipy.integrate.cumulative_trapezoid(each, values, axis=0, initial=0)
                 for each in np.exp(log_parts - peaks[:, None])
             ]
         )

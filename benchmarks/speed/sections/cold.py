@@ -1,5 +1,6 @@
 """Whole processes, from starting Python to a printed table. The default prior needs no numpyro import."""
 
+import compileall
 import io
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import pandas as pd
 from benchmarks.speed.cohort import Cohort
 from benchmarks.speed.measuring import timed
 from benchmarks.speed.peers import full_cohort
-from benchmarks.speed.plan import Figures, Job
+from benchmarks.speed.plan import ROOT, Figures, Job
 from benchmarks.speed.runner import default_environment
 
 _SECONDS_OF_REPEATS = 60
@@ -36,6 +37,7 @@ print(CoxPHFitter().fit(pd.read_csv({file!r}), "time", "event").summary.to_csv()
 
 def measure(job: Job) -> Figures:
     cohort = Cohort.of(job)
+    compileall.compile_dir(ROOT / "bayescc_jax", quiet=1)  # As installing it would.
     with tempfile.TemporaryDirectory() as folder:
         # The command line's cache starts empty, and the user's own is left alone.
         environment = default_environment() | dict.fromkeys(("XDG_CACHE_HOME", "LOCALAPPDATA"), folder)
