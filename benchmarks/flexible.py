@@ -7,6 +7,7 @@ import argparse
 import json
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -66,19 +67,19 @@ def real(folder: Path, name: str, samples: int, draws: int) -> None:
 
 
 def limits(samples: int, draws: int) -> None:
-    for name, (shape, term) in SHAPES.items():
+    for (name, (shape, term)), imputation in product(SHAPES.items(), (None, "flexible")):
         rows = []
         for seed in range(samples):
             table = sampled(simulated(["z"], seed, 1000, 0.2), ["z"], 0.2, seed)
             table["z"] = shape(np.maximum(table["z"], 0))
-            options = {"imputation": "flexible", "below_limit": {"z": float(shape(0.0))}, "draws": draws}
+            options = {"imputation": imputation, "below_limit": {"z": float(shape(0.0))}, "draws": draws}
             rows.append(
                 timed_fit(f"Surv(time, event) ~ {term} + w", table, **options)[0].beta[..., 0].ravel()
             )
         means = np.array([each.mean() for each in rows])
         covered = np.mean([abs(np.mean(each < EFFECT) - 0.5) < 0.475 for each in rows])
         print(
-            f"{name}: bias {means.mean() - EFFECT:+.3f} "
+            f"{name}, {imputation or 'default'}: bias {means.mean() - EFFECT:+.3f} "
             f"(Monte Carlo error {means.std(ddof=1) / samples**0.5:.3f}), "
             f"SD {means.std(ddof=1):.3f}, posterior SD {np.mean([each.std() for each in rows]):.3f}, "
             f"coverage {covered:.0%} of {samples}",
