@@ -54,9 +54,7 @@ def simulate(setting: str, replicates: range) -> pd.DataFrame:
         truth = cohort.attrs["truth"] | {"risk": true_incidence(setting)}
         for call, competing in CALLS.items():
             options = cohort.attrs["options"] | {"competing": competing, "subcohort": "subcohort"}
-            fit = bcc.fit(
-                cohort.attrs["formula"], study, chains=2, draws=500, seed=replicate, progress=False, **options
-            )
+            fit = bcc.fit(cohort.attrs["formula"], study, seed=replicate, progress=False, **options)
             table = pd.concat([fit.summary(), fit.risk(PROFILE, [HORIZON]).set_axis(["risk"])])
             table = table[["mean", "lower", "upper"]].rename_axis("quantity").reset_index()
             facts = {"replicate": replicate, "call": call, "converged": fit.converged}
@@ -109,11 +107,14 @@ def report_framingham(path: Path, cholesterol: str, samples: int) -> None:
     cohort = framingham(path)
     full = bcc.weighted_cox(formula, cohort, method="full-cohort", ties="breslow", id="id").summary()
     options = {"id": "id", "subcohort": "subcohort"}
-    estimates: dict[str, list[pd.Series]] = {"fit": [], "Lin-Ying": []}
+    estimates: dict[str, list[pd.Series]] = {"fit": [], "robust": [], "Lin-Ying": []}
     for seed in range(samples):
         study = bcc.sample_case_cohort(cohort, "totchol", id="id", seed=seed)
-        fit = bcc.fit(formula, study, competing="died", chains=2, draws=500, progress=False, **options)
-        estimates["fit"].append(fit.summary()["mean"])
+        for name in ("fit", "robust"):
+            fit = bcc.fit(
+                formula, study, competing="died", robust=name == "robust", progress=False, **options
+            )
+            estimates[name].append(fit.summary()["mean"])
         estimates["Lin-Ying"].append(bcc.weighted_cox(formula, study, method="lin-ying", **options).coef)
     columns = {"full cohort (SE)": _paired(full["coef"], full["se"])}
     for name, each in estimates.items():
