@@ -1,8 +1,9 @@
 """The robust estimate beside its rivals: on real cohorts sampled again, and in simulations.
 
-    python -m benchmarks.real_cohorts given held-out simulations default smcfcs --data DIR
+    python -m benchmarks.real_cohorts given posterior held-out simulations default smcfcs --data DIR
 
-DIR holds `real/` and `data/`. The tables are in docs/validation.md.
+DIR holds `real/` and `data/`. `posterior` adds the default fit to `given`, and `default` to `simulations`.
+The tables are in docs/validation.md.
 """
 
 import warnings
@@ -78,6 +79,12 @@ def chunks_of(part: str, data: Path, samples: int, cohorts: int, pairs: int) -> 
             for seeds in replicates.split(min(samples, 4), 1)
             for q in asked
         ]
+    if part == "posterior":
+        rivals = {"default": partial(methods.fitted, False)}
+        return [
+            Chunk(f"{part}-{k}", range(samples), partial(on_question, q, rivals))
+            for k, q in enumerate(questions.given(data))
+        ]
     asked = {"given": questions.given, "tuning": questions.tuning, "held-out": questions.held_out}[part](data)
     rivals = {"robust": partial(methods.fitted, True) if part == "given" else quick, **weighted}
     return [
@@ -87,7 +94,7 @@ def chunks_of(part: str, data: Path, samples: int, cohorts: int, pairs: int) -> 
 
 def main() -> None:
     parser = replicates.parser_for(__doc__, replicates=200)
-    parts = ["given", "tuning", "held-out", "simulations", "default", "smcfcs"]
+    parts = ["given", "posterior", "tuning", "held-out", "simulations", "default", "smcfcs"]
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--data", type=Path, default=Path())
     parser.add_argument("--pairs", type=int, default=24, help="of completed cohorts, outside `given`")

@@ -9,7 +9,7 @@ from benchmarks.replicates import mean, percentage, print_table
 def print_all(found: dict[str, pd.DataFrame]) -> None:
     for part in ("given", "tuning", "held-out"):
         if part in found:
-            _questions(found[part])
+            _questions(pd.concat([found[part], found.get("posterior") if part == "given" else None]))
     if "smcfcs" in found and "given" in found:
         _smcfcs(found["smcfcs"], found["given"])
     if "simulations" in found:
@@ -23,22 +23,20 @@ def _errors(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _questions(rows: pd.DataFrame) -> None:
     errors, robust = _errors(rows), rows.query("method == 'robust'")
-    ratios = errors[["robust", "calibrated"]].div(errors["lin-ying"], axis=0)
+    rivals = [method for method in ("default", "robust", "calibrated") if method in errors]
+    ratios = errors[rivals].div(errors["lin-ying"], axis=0)
     bias = robust.groupby("name")["error"].mean()
-    table = pd.concat([bias, errors[["robust", "calibrated", "lin-ying"]], ratios], axis=1).loc[errors.index]
+    table = pd.concat([errors["lin-ying"], bias, ratios], axis=1).loc[errors.index]
+    overall = {"geometric mean": np.exp(np.log(ratios).mean()), "worst": ratios.max()}
     print_table(
-        ["question", "robust: bias", "robust", "calibrated", "Lin-Ying", "robust / L-Y", "calibrated / L-Y"],
+        ["question", "Lin-Ying's error", "robust: bias", *(f"{method} / Lin-Ying" for method in rivals)],
         [
             *([name, *(f"{value:z.2f}" for value in row)] for name, row in table.iterrows()),
-            [
-                "**geometric mean**",
-                *[""] * 4,
-                *(f"**{value:.2f}**" for value in np.exp(np.log(ratios).mean())),
-            ],
-            ["**worst**", *[""] * 4, *(f"**{value:.2f}**" for value in ratios.max())],
+            *([f"**{name}**", "", "", *(f"**{v:.2f}**" for v in row)] for name, row in overall.items()),
         ],
     )
-    print(f"{(~robust['converged']).sum()} of {len(robust)} robust fits failed a diagnostic.\n")
+    for method, own in rows.groupby("method")["converged"]:
+        print(f"{method}: {(~own).sum()} of {len(own)} fits failed a diagnostic.\n")
 
 
 def _smcfcs(peer: pd.DataFrame, given: pd.DataFrame) -> None:
