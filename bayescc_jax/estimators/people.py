@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,7 +15,8 @@ from bayescc_jax.imputation.base import ImputationModel
 from bayescc_jax.runtime.padding import Padding, pad
 
 
-class Selection(NamedTuple):
+@dataclass(frozen=True)
+class Selection:
     """Some people, each of whom becomes a row of a block.
 
     Attributes:
@@ -30,7 +31,8 @@ class Selection(NamedTuple):
     has_cases: bool
 
 
-class LaidOut(NamedTuple):
+@dataclass(frozen=True)
+class LaidOut:
     """A selection as padded arrays. Padding repeats someone, and counts for nothing.
 
     Attributes:
@@ -67,7 +69,7 @@ class IncompletePeople:
 
     def laid_out(self, selection: Selection) -> LaidOut | None:
         """None for a block with no rows at all."""
-        axis, people, count, _ = selection
+        axis, people, count = selection.axis, selection.people, selection.count
         if not (length := self.padding(axis, people.size)):
             return None
         filler = people[0] if people.size else np.argmin(self.cohort.measurements.complete)

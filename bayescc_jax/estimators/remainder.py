@@ -33,8 +33,15 @@ class Remainder(eqx.Module):
     ) -> "Remainder":
         """One with a gradient alone, from zero."""
         size = gradient.size
-        shapes = [(size, size), vacant.size, (size, vacant.size)]
-        return cls(np.zeros(size), np.zeros(()), gradient, *map(np.zeros, shapes), vacant.astype(float))
+        return cls(
+            origin=np.zeros(size),
+            value=np.zeros(()),
+            gradient=gradient,
+            curvature=np.zeros((size, size)),
+            log_jump_ratio=np.zeros(vacant.size),
+            log_jump_slopes=np.zeros((size, vacant.size)),
+            vacant=vacant.astype(float),
+        )
 
     def __call__(self, parameters: Float[Array, " parameters"], jumps: Float[Array, " slots"]) -> Array:
         step = parameters - self.origin

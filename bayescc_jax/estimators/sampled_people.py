@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -67,7 +68,7 @@ def _sample(problem: Problem, block: Selection, size: int, expected: Float[np.nd
     """A systematic sample, with chances in proportion to how much each person can move the likelihood."""
     axis = f"stand-ins for {block.axis}"
     if block.people.size <= size:
-        return block._replace(axis=axis)
+        return replace(block, axis=axis)
     cohort, expected = problem.cohort, np.maximum(np.nan_to_num(expected), 0)
     importance = expected + (cohort.is_case | cohort.measurements.assayed.any(axis=1))[block.people]
     importance += _LEAST_SHARE * importance.mean() + 1e-12

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import log_softmax
@@ -61,14 +60,10 @@ def log_probabilities(logits: Float[Array, "logits *rows"]) -> Float[Array, "lev
     """The log probability of every level, the first included."""
     if isinstance(logits, np.ndarray):
         return log_softmax(np.concatenate([np.zeros_like(logits[:1]), logits]), axis=0)
-    # Not by concatenating, which keeps XLA from vectorising whatever is fused with it.
-    indicators = np.eye(1 + len(logits), dtype=logits.dtype)[1:].reshape(
-        len(logits), -1, *[1] * (logits.ndim - 1)
-    )
-    if len(logits) == 1:
-        return jax.nn.log_sigmoid(-logits) + indicators[0] * logits
-    every = sum(map(jnp.multiply, indicators[1:], logits[1:]), indicators[0] * logits[0])
-    return every - log_total(every)
+    # A product, since concatenating keeps XLA from vectorising whatever is fused with it.
+    to_levels = np.eye(1 + len(logits), len(logits), -1, logits.dtype)
+    every = thin_product(to_levels, logits.reshape(len(logits), -1)).reshape(-1, *logits.shape[1:])
+    return jax.nn.log_sigmoid(-logits) + every if len(logits) == 1 else every - log_total(every)
 
 
 def _prior_precision(predictors: int) -> np.ndarray:

@@ -107,7 +107,7 @@ def sampled(
     sizes = [size if block.count.shape[-1] >= _LEAST_SAVING * size else None for block in whole.blocks]
     found = []
     for cohort, problem in enumerate(problems):
-        selections = sample_people(problem, sizes, expected and expected[cohort])
+        selections = sample_people(problem, sizes, None if expected is None else expected[cohort])
         gradient = pad(left_out_of_cases(problem, selections), whole._parameter_count)
         remainder = Remainder.linear(gradient, problem.vacant_slots(selections))
         found.append(replace(problem.integrated(whole.order, selections=selections), remainder=remainder))

@@ -25,7 +25,7 @@ class ChunkedLaw(Law):
     """
 
     route: Route
-    arguments: tuple
+    arguments: tuple[Array, Array, Noise]
     order: int = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
 

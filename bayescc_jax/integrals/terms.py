@@ -157,7 +157,7 @@ def _weighted_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
         slope = jax.jvp(in_column, (values[column],), (jnp.ones_like(values[column]),))[1]
         change += jax.lax.optimization_barrier(slope) * d_values[column]
-    return total, change
+    return jnp.asarray(total), jnp.asarray(change)
 
 
 def _without_constants(

@@ -5,10 +5,13 @@ one element at a time. Elementwise operations and matrix products avoid that, an
 """
 
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from bayescc_jax.runtime.leaf import Leaf
 
 _MOST_UNROLLED = 4
 _MOST_UNROLLED_IN_A_PRODUCT = 16
@@ -49,9 +52,7 @@ def log_total(terms: Float[Array, "components *rows"]) -> Float[Array, "*rows"]:
     return shift + jnp.log(sum_components(shifted))
 
 
-def thin_product(
-    left: Float[Array, "few inner"], right: Float[Array, "inner rows"]
-) -> Float[Array, "few rows"]:
+def thin_product(left: Float[Leaf, "few inner"], right: Float[Leaf, "inner rows"]) -> Any:
     """`left @ right`, for which the library routine is slow when both leading axes are short."""
     if not 1 < len(left) <= _MOST_UNROLLED or len(right) > _MOST_UNROLLED_IN_A_PRODUCT:
         return left @ right
