@@ -7,7 +7,6 @@ import argparse
 import json
 import time
 import warnings
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -66,8 +65,8 @@ def real(folder: Path, name: str, samples: int, draws: int) -> None:
         )
 
 
-def limits(samples: int, draws: int) -> None:
-    for (name, (shape, term)), imputation in product(SHAPES.items(), (None, "flexible")):
+def limits(samples: int, draws: int, imputation: str | None) -> None:
+    for name, (shape, term) in SHAPES.items():
         rows = []
         for seed in range(samples):
             table = sampled(simulated(["z"], seed, 1000, 0.2), ["z"], 0.2, seed)
@@ -111,6 +110,7 @@ def main() -> None:
         "folder", nargs="?", type=Path, help="for 'real': holds questions.json and the cohorts"
     )
     parser.add_argument("--question", default="blood_pressure")
+    parser.add_argument("--default", action="store_true", help="for 'limits': use the default model")
     parser.add_argument("--samples", type=int, default=24)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--columns", type=int, nargs="+", default=[2, 3, 5])
@@ -119,7 +119,7 @@ def main() -> None:
     if arguments.study == "real":
         real(arguments.folder, arguments.question, arguments.samples, arguments.draws)
     elif arguments.study == "limits":
-        limits(arguments.samples, arguments.draws)
+        limits(arguments.samples, arguments.draws, None if arguments.default else "flexible")
     else:
         several(arguments.columns)
 
