@@ -177,6 +177,7 @@ def _fitted(
 
     spread_out = np.eye(size + slope_sd.size)[:, np.append(np.ones(size, bool), slope_sd > 0)]
     padded = np.minimum(np.arange(size), len(bins) - 1)
+    unseen = np.exp(tilt.log_probabilities(mode)[:, : bins.unseen]).sum(axis=0)
     column = TiltedColumn(
         edge=bins.edge[padded],
         value=bins.value[padded],
@@ -186,5 +187,6 @@ def _fitted(
         mode=spread_out @ mode,
         factor=spread_out @ np.linalg.inv(np.linalg.cholesky(information)).T,
         precision=spread_out @ tilt.prior_sd**-2.0,
+        unseen=pad(unseen / unseen.sum(), size) if bins.unseen else None,
     )
     return column, float(height)

@@ -61,6 +61,7 @@ class TiltedColumn(eqx.Module):
         mode: The centre of the coefficients' Laplace approximation.
         factor: A square root of its covariance.
         precision: Of each coefficient's normal prior.
+        unseen: At the mode, each bin's share of what lies under every limit. None if there is no limit.
     """
 
     edge: Float[Leaf, " bins"]
@@ -71,6 +72,7 @@ class TiltedColumn(eqx.Module):
     mode: Float[Leaf, " coefficients"]
     factor: Float[Leaf, "coefficients size"]
     precision: Float[Leaf, " coefficients"]
+    unseen: Float[Leaf, " bins"] | None
 
     @property
     def bins(self) -> int:
@@ -104,7 +106,14 @@ class TiltedColumn(eqx.Module):
         for each in carried:
             linear += jnp.tensordot(slopes[:, start : start + len(each)], each.astype(dtype), 1)
             start += len(each)
-        return (self.offset + self.shape @ coefficients[: self.bins]).astype(dtype), linear
+        base = self.offset + self.shape @ coefficients[: self.bins]
+        if self.unseen is not None:
+            # The data fix these bins' total and not their shape. Keeping the log of that total linear in the
+            # coefficients keeps the posterior from bending along a ridge.
+            change = self.shape @ (coefficients - self.mode)[: self.bins]
+            change = jnp.where(self.unseen > 0, change - self.unseen @ change, 0)
+            base -= (self.unseen > 0) * jnp.log(self.unseen @ jnp.exp(change))
+        return base.astype(dtype), linear
 
     def carry(self, codes: Int[Array, "#components #rows"]) -> Float[Array, "features #components #rows"]:
         return jnp.asarray(self.features).T[:, codes]
