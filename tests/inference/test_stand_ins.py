@@ -4,18 +4,24 @@ import pytest
 
 import bayescc_jax as bcc
 from bayescc_jax.estimators.sampled_people import sample_people
-from bayescc_jax.inference import setup, stand_ins, survey, targets
+from bayescc_jax.inference import run, setup, stand_ins, survey, targets
 from bayescc_jax.runtime.grid import Grid
 from tests.studies import censor, sample
 
+FORMULA = "Surv(time, event) ~ z + I(z**2) + w"
+
 
 @pytest.fixture(scope="module")
-def model():
+def table():
     rng = np.random.default_rng(0)
     w = rng.normal(size=2200)
     full = pd.DataFrame({"w": w, "z": 0.5 * w + rng.normal(size=w.size)})
-    table = sample(censor(full, 0.4 * full["z"] + 0.1 * full["z"] ** 2 + 0.5 * w, 0.1, rng), ["z"], 0.15, rng)
-    return bcc.Model("Surv(time, event) ~ z + I(z**2) + w", table)
+    return sample(censor(full, 0.4 * full["z"] + 0.1 * full["z"] ** 2 + 0.5 * w, 0.1, rng), ["z"], 0.15, rng)
+
+
+@pytest.fixture(scope="module")
+def model(table):
+    return bcc.Model(FORMULA, table)
 
 
 def test_stand_ins_are_few_and_add_up_to_the_people_that_they_replace(model):
@@ -42,3 +48,18 @@ def test_with_their_remainder_stand_ins_give_the_whole_cohorts_density_and_hazar
     far = targets.probe(grid, few, 8 * points[:, :1], target)
     assert far.stand_in_error > setup.QUADRATURE_TOLERANCE
     assert targets.finer(problems, target, far, mixes_badly=False)["sample_size"] > target.stand_ins
+
+
+@pytest.mark.filterwarnings("ignore::bayescc_jax.ConvergenceWarning")
+def test_stand_ins_that_fail_at_the_last_attempt_still_give_way_to_more(table, monkeypatch):
+    probe, sizes = targets.probe, []
+
+    def fail_the_first(grid, estimator, positions, target):
+        sizes.append(estimator._incomplete_rows)
+        return probe(grid, estimator, positions * (8 if len(sizes) == 1 else 1), target)
+
+    monkeypatch.setattr(targets, "probe", fail_the_first)
+    monkeypatch.setattr(run, "_MOST_ATTEMPTS", 1)
+    fit = bcc.fit(FORMULA, table, draws=50)
+    assert sizes[-1] > sizes[0]
+    assert fit.diagnostics["quadrature_error"] < setup.QUADRATURE_TOLERANCE
