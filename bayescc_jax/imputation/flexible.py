@@ -60,7 +60,7 @@ class Flexible(Imputation):
             if columns[number].levels is None:
                 features, own_sd = np.column_stack([bins.score, bins.score**2 - 1]), [LINE_SD, SHRUNK_SD]
                 slope_sd = np.stack([input_sd, SHRUNK_SD * (input_sd == LINE_SD)])
-                shape = _shape(bins, usage.cuts[number])
+                shape = _shape(bins, usage.cuts[number], usage.log_shifts.get(number))
             else:
                 features, own_sd = (np.eye(size) - bins.share)[:, 1:], [LINE_SD] * (size - 1)
                 slope_sd, shape = np.tile(input_sd / 2, (size - 1, 1)), LINE_SD * np.eye(size)
@@ -128,7 +128,7 @@ def _around_equalities(usage: Usage, number: int, distinct: np.ndarray) -> list[
     return sorted(edges)
 
 
-def _shape(bins: Bins, cuts: np.ndarray) -> Float[np.ndarray, "bins bins"]:
+def _shape(bins: Bins, cuts: np.ndarray, log_shift: float | None) -> Float[np.ndarray, "bins bins"]:
     """A square root of the prior covariance of the bins' log odds, about their shares of the measured values.
 
     The cohort's shares differ from those because cases are measured more often, and because the predictors
@@ -136,8 +136,9 @@ def _shape(bins: Bins, cuts: np.ndarray) -> Float[np.ndarray, "bins bins"]:
     cuts. Shrinking what is rough keeps the posterior near a Gaussian in bins that hold one or two people.
     """
     unseen = np.arange(len(bins)) < bins.unseen
+    as_in_formula = bins.value if log_shift is None else np.log(bins.value + log_shift)
     # Only a normal tail's two terms are carried on under the limit.
-    score, value = (np.maximum(each, each[bins.unseen]) for each in (bins.score, bins.value))
+    score, value = (np.maximum(each, each[bins.unseen]) for each in (bins.score, as_in_formula))
     value = value - bins.share @ value
     terms = [
         LINE_SD * bins.score,
