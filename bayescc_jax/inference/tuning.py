@@ -22,7 +22,7 @@ _HIGHEST_SD = 1.4
 """Of the noise in the log ratio. Deligiannidis, Doucet and Pitt (2018) find about this much to be best."""
 
 _WALK_ACCEPTANCE = 0.3
-_ITERATIONS_PER_EFFECTIVE_DRAW = 2.5  # In kept draws, for R-hat below 1.01 in a run of the default length.
+_ITERATIONS_PER_EFFECTIVE_DRAW = 1.0  # In kept draws, for R-hat below 1.01 in a run of the default length.
 
 
 def tuned(grid: Grid, estimator: Estimator, algorithm: int, seed: int) -> PseudoMarginal:
