@@ -27,7 +27,6 @@ _SECONDS_OF_REPEATS = 6
 def by_formula(job: Job) -> Figures:
     calls = markers.calls(markers.cohort(job.markers))
     names = list(FORMULAS)[:2] if job.quick else FORMULAS
-    _fit(calls["plain"], 0)
     return {name: beside_plain(calls[name], calls["plain"], job.repeats(5)) for name in names}
 
 
