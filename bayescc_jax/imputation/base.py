@@ -40,6 +40,14 @@ class Mixture(NamedTuple):
     loading: tuple[Float[Array, "normals #components #rows"] | None, ...]
 
 
+def combinations(counts: list[int]) -> list[np.ndarray]:
+    """Every combination of levels: for each column, its code in each, with shape (combinations, 1).
+
+    The last column varies slowest, so that adding one needs no transposing.
+    """
+    return [grid.reshape(-1, 1) for grid in np.indices(counts[::-1])[::-1]]
+
+
 class ImputationModel(eqx.Module):
     """A model for the expensive columns, bound to one cohort's measurements.
 

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
 from bayescc_jax.cohort.measurements import Measurements
-from bayescc_jax.imputation.base import Axes, ImputationModel, Mixture
+from bayescc_jax.imputation.base import Axes, ImputationModel, Mixture, combinations
 from bayescc_jax.imputation.domains import Support
 from bayescc_jax.imputation.gaussian_noise import normal_nodes
 from bayescc_jax.imputation.logistic import LogisticRegression, log_probabilities
@@ -182,7 +182,7 @@ class ChainedRegression(ImputationModel):
         log_weight = jnp.zeros((1, 1), dtype)
         for index, coefficients in enumerate(parameters.logistic):
             log_probability = log_probabilities(
-                self._linear(coefficients, rows, _combinations(counts[:index]))
+                self._linear(coefficients, rows, combinations(counts[:index]))
             )
             if rows.codes is not None:
                 known = rows.codes[index]
@@ -190,7 +190,7 @@ class ChainedRegression(ImputationModel):
                 log_probability = jnp.where(possible, log_probability, -jnp.inf)
             log_weight = (log_weight + log_probability).reshape(-1, log_probability.shape[-1])
 
-        codes = _combinations(counts)
+        codes = combinations(counts)
         mean = {c: jnp.asarray(self.levels[c], dtype)[k] for c, k in zip(self.discrete, codes, strict=True)}
         loading = {}
         if parameters.normal is not None:
@@ -289,14 +289,6 @@ def level_codes(levels: Levels, discrete: tuple[int, ...], values: np.ndarray) -
             np.isnan(values[column]), -1, np.searchsorted(levels[column] or (), values[column])
         )
     return codes
-
-
-def _combinations(counts: list[int]) -> list[np.ndarray]:
-    """Every combination of levels: for each column, its code in each, with shape (combinations, 1).
-
-    The last column varies slowest, so that adding one needs no transposing.
-    """
-    return [grid.reshape(-1, 1) for grid in np.indices(counts[::-1])[::-1]]
 
 
 def _within(noise: Array, mean: Array, sd: Array, lower: Array | float, upper: Array) -> tuple[Array, Array]:

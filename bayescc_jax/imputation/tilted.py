@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from bayescc_jax.cohort.measurements import Measurements
-from bayescc_jax.imputation.base import Axes, ImputationModel, Mixture
+from bayescc_jax.imputation.base import Axes, ImputationModel, Mixture, combinations
 from bayescc_jax.imputation.regressors import Regressors
 from bayescc_jax.runtime.leaf import Leaf
 from bayescc_jax.runtime.reductions import log_total, thin_product
@@ -240,9 +240,7 @@ class TiltedBins(ImputationModel):
             log_weight = (log_weight + _within(log_probability, located)).reshape(
                 -1, log_probability.shape[-1]
             )
-            # The latest column varies slowest.
-            grids = np.indices([each.bins for each in self.chain[count::-1]])
-            codes = [grid.reshape(-1, 1) for grid in grids[::-1]]
+            codes = combinations([each.bins for each in self.chain[: count + 1]])
         return codes, log_weight
 
     def _sampled(self, parameters: tuple[Array, ...], rows: TiltedRows) -> tuple[list, Array]:

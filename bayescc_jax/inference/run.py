@@ -136,8 +136,7 @@ def assess(job: Job, stage: Stage) -> Assessment:
 def try_harder(job: Job, stage: Stage, found: Assessment, progress: Progress) -> Stage | None:
     """The start of another attempt, or None if none is worth making."""
     # More stand-ins always cure their own error, and cannot be asked for without end.
-    needs_more_people = found.probe.stand_in_error > targets.QUADRATURE_TOLERANCE
-    if stage.interrupted or not (_may_try_again(stage) or needs_more_people):
+    if stage.interrupted or not (_may_try_again(stage) or found.probe.needs_more_people):
         return None
     mixes_badly = _is_long(job.settings) and np.mean([bool(each) for each in found.failures]) > 0.25
     if request := targets.finer(job.problems, stage.plan.target, found.probe, bool(mixes_badly)):

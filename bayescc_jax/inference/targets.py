@@ -31,6 +31,10 @@ class Probe(NamedTuple):
     quadrature_error: Float[np.ndarray, " cohorts"]
     stand_in_error: float = 0.0
 
+    @property
+    def needs_more_people(self) -> bool:
+        return self.stand_in_error > QUADRATURE_TOLERANCE
+
 
 def draft(problem: Problem) -> Estimator:
     """One cohort's integrated estimator before any tuning, from which to read its shapes."""
@@ -87,7 +91,7 @@ def log_estimates(
 
 def finer(problems: Sequence[Problem], target: Target, found: Probe, mixes_badly: bool) -> Request | None:
     """A request that would cure what was found at the draws, or None if set-up can do no better."""
-    estimator, needs_more_people = target.estimator, found.stand_in_error > QUADRATURE_TOLERANCE
+    estimator, needs_more_people = target.estimator, found.needs_more_people
     worst = found.quadrature_error.max()
     needs_order = (
         worst > max(QUADRATURE_TOLERANCE, found.stand_in_error) and estimator.order < setup.LAST_ORDER

@@ -46,17 +46,13 @@ def targets(results: Results) -> str:
 
 
 def formulas(results: Results) -> str:
-    return by_formula(results["formulas"])
-
-
-def by_formula(fits: dict[str, dict]) -> str:
     def row(name: str, fit: dict) -> list[str]:
         figures = (fit["first_seconds"], fit["seconds"], fit["seconds"] / fit["plain_seconds"], fit["ess"])
         return [FORMULAS[name], *map(number, figures), _yes(fit["converged"])]
 
     return _table(
         ["Expensive part of the formula", "First call, s", "Warm, s", "Warm / `hdl`", "ESS", "Converged"],
-        *(row(name, fit) for name, fit in fits.items()),
+        *(row(name, fit) for name, fit in results["formulas"].items()),
     )
 
 
